@@ -1,0 +1,1 @@
+"""Prediction when the response is missing not at random."""

@@ -1,0 +1,34 @@
+"""Warnings that point at the user's line."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+
+from mnarstats.errors import MNARWarning
+
+# warnings.catch_warnings is process-wide, so it is unsafe in threaded workers.
+_silent = ContextVar("silent", default=False)
+
+
+def warn(message: str, category: type[MNARWarning]) -> None:
+    """Warn from the first frame outside the package."""
+    if _silent.get():
+        return
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("mnarstats", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """Hold back the package's warnings in this thread."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
