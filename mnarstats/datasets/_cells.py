@@ -1,0 +1,141 @@
+"""Read cells as numbers, or say which cells cannot be."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from mnarstats._options import listing
+from mnarstats.datasets._table import Table, fold
+from mnarstats.errors import DataError
+
+REFUSED = -1.0
+
+# Gives the code that a folded word stands for, or None if it does not know the word.
+Vocabulary = Callable[[str], float | None]
+
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_EMPTY = re.compile(
+    r"|\.[a-z]?|-{1,3}|[\u2013\u2014?]|n\.?a\.?|#?n/a|<na>|nan|null|missing|결측"
+    r"|#null!|#nv"  # SPSS's gap in Excel, and German Excel's #N/A
+)
+_REFUSAL = re.compile(r"refused|refusal|don'?t know|no answer|모름|무응답|모름 ?/ ?무응답")
+
+
+def to_numbers(table: Table, vocabularies: Mapping[str, Vocabulary] | None = None) -> pd.DataFrame:
+    """Convert every cell to a float: NaN if it is empty, and `REFUSED` for a refusal in words.
+
+    Parameters
+    ----------
+    table : Table
+        The cells.
+    vocabularies : mapping, optional
+        For columns that may hold words instead of codes, the meaning of those words.
+
+    Returns
+    -------
+    DataFrame
+        The numbers, with the index and columns of `table.cells`.
+    """
+    _check_decimal_mark(table)
+    columns = {}
+    for name in table.cells:
+        vocabulary = (vocabularies or {}).get(name)
+        values = [_value(cell, vocabulary) for cell in table.cells[name]]
+        table.refuse(
+            name,
+            pd.Series([value is None for value in values], index=table.cells.index),
+            "Each cell must be a finite number, without units or thousands separators, or "
+            "empty if the value is missing. Correct these cells, export codes instead of "
+            "labels, or delete the rows that are not people.",
+        )
+        columns[name] = np.array(values, dtype=float)
+    return pd.DataFrame(columns, index=table.cells.index)
+
+
+def follow_labels(
+    table: Table, name: str, values: pd.Series, vocabulary: Vocabulary | None
+) -> pd.Series:
+    """Replace each code by what its value label says, where the label is understood.
+
+    Stata's `encode` numbers words alphabetically, so its code 1 is "female".
+    """
+    labels = table.labels.get(name, {})
+    meanings = {code: code for code in values.dropna().unique()}
+    for code in meanings.keys() & labels.keys():
+        meaning = _value(labels[code], vocabulary) if labels[code].strip() else None
+        meanings[code] = code if meaning is None else meaning
+    # A label that is not understood keeps its code, which another label may have claimed.
+    claimed = {meaning for code, meaning in meanings.items() if meaning != code and meaning >= 0}
+    unclear = [
+        code
+        for code in claimed.intersection(meanings)
+        if code not in labels or _value(labels[code], vocabulary) is None
+    ]
+    table.refuse(
+        name,
+        values.isin(unclear),
+        f"The value labels {listing(labels.values())} give this code to another group. "
+        "Recode the column and drop its labels.",
+    )
+    return values.map(meanings).astype(float)
+
+
+def check_money(table: Table, name: str, values: pd.Series, nines: int) -> None:
+    """Refuse negative amounts other than `REFUSED`, and runs of at least `nines` nines."""
+    codes = [10**digits - 1 for digits in range(nines, 13)]
+    table.refuse(
+        name,
+        ((values < 0) & (values != REFUSED)) | values.isin(codes),
+        "That looks like a missing-value code, not an income. Write -1 for an unknown income.",
+    )
+
+
+def _value(cell: object, vocabulary: Vocabulary | None) -> float | None:
+    """Read one cell, or return None if it cannot be read."""
+    if cell is None or cell is pd.NA:
+        return math.nan
+    if isinstance(cell, Real) and not isinstance(cell, bool):
+        return None if math.isinf(cell) else float(cell)
+    text = fold(cell)
+    if _NUMBER.fullmatch(text):
+        return _value(float(text.replace(",", ".")), None)
+    if text == "-" and str(cell).endswith(" "):
+        return None  # Excel's accounting format writes zero as a padded dash
+    if _EMPTY.fullmatch(text):
+        return math.nan
+    if _REFUSAL.fullmatch(text):
+        return REFUSED
+    return vocabulary(text) if vocabulary and isinstance(cell, str) else None
+
+
+def _check_decimal_mark(table: Table) -> None:
+    """Require that a comma in a number can only be the decimal mark."""
+    numbers = [
+        (name, row, text)
+        for name in table.cells
+        for row, cell in table.cells[name].items()
+        if isinstance(cell, str) and _NUMBER.fullmatch(text := fold(cell))
+    ]
+    commas = [number for number in numbers if "," in number[2]]
+    points = [number for number in numbers if "." in number[2]]
+    if not commas:
+        return
+    name, row, _ = commas[0]
+    found = f"{table.source}: column {name!r} has {table.cite(name, row)}"
+    remedy = "Save the file with one decimal mark and no thousands separators."
+    if points:
+        name, row, _ = points[0]
+        raise DataError(
+            f"{found}, and column {name!r} has {table.cite(name, row)}, so the decimal mark "
+            f"could be the comma or the point. {remedy}"
+        )
+    if all(_GROUPED.fullmatch(text) for _, _, text in commas):
+        raise DataError(
+            f"{found}, and no value shows whether the comma is a decimal mark or a thousands "
+            "separator. Save the file with decimal points and no thousands separators."
+        )

@@ -1,0 +1,96 @@
+"""Read one file that already has the four columns."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mnarstats._warn import warn
+from mnarstats.datasets._cells import REFUSED, Vocabulary, check_money, follow_labels, to_numbers
+from mnarstats.datasets._formats import read_table
+from mnarstats.errors import DataError, DataWarning
+
+# Far above any median in millions of won a month, and below any in the survey's 10,000 won.
+_HIGHEST_MEDIAN = 30
+
+_SEXES = {
+    1: r"m|male|man|men|남|남자|남성",
+    2: r"f|female|woman|women|여|여자|여성",
+}
+_AGES = {
+    1: r"(<|under|below|less than|younger than) ?35|35세? ?미만|<= ?34|34세? ?이하|young(er)?",
+    2: r"(from |between )?35세? ?(-|\u2013|~|to|and) ?51세?|middle([- ]aged?)?",
+    3: r"(>|over|above|older than) ?51|51세? ?초과|>= ?52|52세? ?(\+|이상|and over|or older)"
+    r"|old(er)?",
+}
+_CODES = {
+    "age": (_AGES, "Code age as 1 (under 35), 2 (35 to 51) or 3 (older), not in years."),
+    "sex": (_SEXES, "Code sex as 1 (male) or 2 (female)."),
+}
+
+
+def read_extract(path: Path, response: str, baseline: str) -> pd.DataFrame:
+    """Read the two incomes, age and sex, leaving out rows that lack a covariate.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+    response, baseline : str
+        The names of the later and the earlier income.
+
+    Returns
+    -------
+    DataFrame
+        The four columns as floats, with the counts in `attrs`.
+    """
+    table = read_table(path, [response, baseline, "age", "sex"])
+    vocabularies = {name: _vocabulary(patterns) for name, (patterns, _) in _CODES.items()}
+    frame = to_numbers(table, vocabularies)
+    for name in frame:
+        values = follow_labels(table, name, frame[name], vocabularies.get(name))
+        frame[name] = values.replace(REFUSED, np.nan)
+
+    for name, (patterns, remedy) in _CODES.items():
+        table.refuse(name, frame[name].notna() & ~frame[name].isin(list(patterns)), remedy)
+    for name in (response, baseline):
+        known = frame[name].dropna()
+        check_money(table, name, known, nines=3)
+        if len(known) and known.median() > _HIGHEST_MEDIAN:
+            raise DataError(
+                f"{table.source}: column {name!r} has a median of {known.median():g}, too high "
+                "for monthly income in millions of won. Divide by 100 if it is in the survey's "
+                "unit of 10,000 won, or by 1,000,000 if it is in won."
+            )
+
+    gaps = frame[[baseline, "age", "sex"]].isna()
+    lacking = gaps.any(axis="columns")
+    where = " or ".join(repr(name) for name in gaps if gaps[name].any())
+    if lacking.all():
+        raise DataError(
+            f"{table.source}: every row lacks {where}. Only {response!r} may be missing: "
+            "fill in the other columns."
+        )
+    if lacking.any():
+        warn(
+            f"{table.source}: left out {lacking.sum()} row(s) with no {where}; the first is "
+            f"{table.unit} {lacking.idxmax()}.",
+            DataWarning,
+        )
+    frame = frame[~lacking]
+    frame.attrs = {
+        "left_out": {"covariate unknown": int(lacking.sum())},
+        "nonrespondents": {"income missing": int(frame[response].isna().sum())},
+    }
+    return frame
+
+
+def _vocabulary(patterns: dict[int, str]) -> Vocabulary:
+    """Look words up, also after a number such as the "1. " of Stata's `numlabel`."""
+
+    def meaning(text: str) -> float | None:
+        word = re.sub(r"^\(?\d[.)] ?", "", text)
+        return next((code for code, words in patterns.items() if re.fullmatch(words, word)), None)
+
+    return meaning

@@ -1,0 +1,95 @@
+"""Read a user's own copy of the Korean Labor and Income Panel Study."""
+
+import os
+from collections.abc import Sequence
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mnarstats._options import suggest
+from mnarstats.datasets._extract import read_extract
+from mnarstats.datasets._waves import FIRST_YEAR, WAVE_NAME, link_waves
+from mnarstats.errors import DataError, OptionError
+
+_LAST_YEAR = FIRST_YEAR + 98  # wave numbers have two digits
+
+
+def read_klips(path: str | os.PathLike[str], years: tuple[int, int] = (2007, 2008)) -> pd.DataFrame:
+    """Read a folder of official wave files, or one file with the four columns.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A folder with one person file for each year, such as ``klips10p.dta`` and
+        ``klips11p.dta``, or one delimited text, .xlsx, .dta, .sav or .sas7bdat file.
+    years : tuple of int, default (2007, 2008)
+        The year of the covariates and the later year of the response.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``income08`` (NaN for nonrespondents) and ``income07``, in millions of won
+        a month and named after `years`; ``age`` (1 under 35, 2 from 35 to 51, 3 older); and
+        ``sex`` (1 male, 2 female). ``attrs["left_out"]`` and ``attrs["nonrespondents"]``
+        count people by reason.
+
+    Raises
+    ------
+    DataError
+        If a file is absent, damaged or ambiguous.
+    OptionError
+        If `path` is not a path, or `years` is not two survey years in order.
+    DependencyError
+        If the format needs a package of the ``readers`` extra that is not installed.
+
+    Notes
+    -----
+    From wave files, the sample is the regular employees of the first year whose wage, age and
+    sex are known. Those who refuse their income in the second year, or have left the panel,
+    are nonrespondents. Those who are interviewed but have no earnings are out of scope.
+
+    This was tested on synthetic files built to the published layout, not on the originals.
+    """
+    years = _check_years(years)
+    baseline, response = (f"income{year % 100:02d}" for year in years)
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise OptionError(f"path must name a folder or a file, not {path!r:.60}.")
+    place = Path(os.path.expanduser(os.fsdecode(path)))
+    try:
+        if place.is_dir():
+            frame = link_waves(place, years, response, baseline)
+        elif not place.exists():
+            nearby = os.listdir(place.parent) if place.parent.is_dir() else []
+            raise DataError(
+                f"{place.absolute()} does not exist.{suggest(place.name, nearby)} Pass a folder "
+                "of KLIPS wave files, or one file that has the four columns."
+            )
+        elif WAVE_NAME.fullmatch(place.stem):
+            raise DataError(
+                f"{place} is named as a single wave, and two must be linked. Pass its folder, "
+                "or rename it if it already has the four columns."
+            )
+        else:
+            frame = read_extract(place, response, baseline)
+    except OSError as error:
+        raise DataError(
+            f"{place} cannot be opened ({error.strerror}). Check the path and its permissions."
+        ) from error
+    result = frame.astype({"age": "int64", "sex": "int64"}).reset_index(drop=True)
+    result.attrs = frame.attrs
+    return result
+
+
+def _check_years(years: object) -> tuple[int, int]:
+    """Require two years of the survey, the earlier first."""
+    pair = years.tolist() if isinstance(years, np.ndarray) else years
+    if isinstance(pair, Sequence) and len(pair) == 2 and all(isinstance(y, Integral) for y in pair):
+        first, second = map(int, pair)
+        if FIRST_YEAR <= first < second <= _LAST_YEAR:
+            return first, second
+    raise OptionError(
+        f"years must be two calendar years from {FIRST_YEAR} on, the earlier first, such as "
+        f"(2007, 2008), not {years!r}."
+    )
