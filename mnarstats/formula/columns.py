@@ -1,0 +1,223 @@
+"""Bring any table, and any column type, to a few plain forms."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from mnarstats._options import listing
+from mnarstats.errors import DataError
+
+_CODE_LIKE = re.compile(r"9{2,}[6-9]|99")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """View a DataFrame, a polars frame, a mapping or one row as a DataFrame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "get_columns"):
+        # Column by column, since polars' own conversion needs pyarrow.
+        return pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+    if isinstance(data, Mapping):
+        one_row = all(np.isscalar(value) or value is None for value in data.values())
+        data = [dict(data)] if one_row else dict(data)
+    elif not (
+        (isinstance(data, np.ndarray) and data.dtype.names)
+        or (isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data))
+    ):
+        raise DataError(
+            f"The data must have named columns, but it is of type {type(data).__name__}. "
+            "Pass a pandas or polars DataFrame, or a dict of columns."
+        )
+    try:
+        return pd.DataFrame(data)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The data is not a table ({error}). Give every column one value per row."
+        ) from error
+
+
+def take_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return one column in plain form."""
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"The data has several columns named {name!r}. Rename or drop all but one.")
+    return plain(column, name)
+
+
+def plain(column: pd.Series, name: str) -> pd.Series:
+    """Copy a column to float, nullable boolean, text or categorical, indexed by position.
+
+    Integers become floats, so that powers of large amounts cannot overflow.
+    """
+    column = column.reset_index(drop=True).rename(name)
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.copy()
+    if types.is_bool_dtype(dtype):
+        return column.astype("boolean")
+    if types.is_complex_dtype(dtype):
+        raise DataError(f"Column {name!r} holds complex numbers. Take their real part or modulus.")
+    if types.is_numeric_dtype(dtype):
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return pd.Series(values, name=name, copy=False)
+    if dtype.kind in "mM":
+        return column.copy()
+    return _from_objects(column.astype(object), name)
+
+
+def _from_objects(column: pd.Series, name: str) -> pd.Series:
+    present = column.notna()
+    kinds = set(map(type, column[present]))
+    if kinds and kinds <= {bool, np.bool_}:
+        return column.where(present, None).astype("boolean")
+    numeric = {kind for kind in kinds if issubclass(kind, Real | Decimal | np.bool_)}
+    if numeric == kinds:
+        return column.where(present, np.nan).astype(float)
+    if numeric:
+        return as_numbers(column, name)
+    if any(kind.__hash__ is None for kind in kinds):
+        raise DataError(f"Column {name!r} holds lists or the like. Give it one value per row.")
+    return column.where(present, None)
+
+
+def as_numbers(column: pd.Series, name: str) -> pd.Series:
+    """Convert a plain column that has to be numeric, showing any values that are not."""
+    if column.dtype == float:
+        return column
+    if column.dtype == "boolean":
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=name)
+    objects = column.astype(object)
+    numbers = pd.to_numeric(objects.where(objects.notna(), np.nan), errors="coerce").astype(float)
+    strays = objects[numbers.isna() & objects.notna()]
+    if len(strays):
+        raise DataError(
+            f"Column {name!r} must be numeric, but {len(strays)} of its values are not: "
+            f"{listing(strays.unique())}. Convert numbers stored as text, and set "
+            "non-answers to NaN."
+        )
+    return numbers
+
+
+def select(column: pd.Series, rows: np.ndarray) -> pd.Series:
+    """Take rows that have no gaps, so that booleans can be NumPy's."""
+    if rows.dtype != bool or not rows.all():
+        column = column.iloc[rows].reset_index(drop=True)
+    return column.astype(bool) if column.dtype == "boolean" else column
+
+
+def require_finite(column: pd.Series) -> None:
+    """Refuse infinite values, which are neither data nor gaps."""
+    if column.dtype == float and (infinite := np.isinf(column.to_numpy()).sum()):
+        raise DataError(
+            f"Column {column.name!r} is infinite in {infinite} rows. Correct them, or set them "
+            "to NaN if they stand for a missing value."
+        )
+
+
+def missing_code_note(column: pd.Series) -> str | None:
+    """Describe heaps such as -9 or 9999999 at the edge of an otherwise positive column."""
+    if column.dtype != float:
+        return None
+    values = column.to_numpy()
+    values = values[~np.isnan(values)]
+    if len(values) < 20:
+        return None
+    suspects: list[float] = []
+    negative = values[values < 0]
+    if 0 < len(negative) < len(values) / 2 and (negative == np.round(negative)).all():
+        codes, counts = np.unique(negative, return_counts=True)
+        # Whole numbers that merely run on below zero are no more frequent than their neighbours.
+        nearby = np.count_nonzero((values >= 0) & (values < 2)) / 2
+        whole = (values == np.round(values)).all()
+        if len(codes) <= 5 and not (whole and counts.max() <= 1.5 * nearby and codes[-1] == -1):
+            suspects += list(codes)
+    rest = values[values >= 0]
+    while len(rest) and _CODE_LIKE.fullmatch(f"{rest.max():.15g}"):
+        suspects.append(rest.max())
+        rest = rest[rest < rest.max()]
+    if len(rest):
+        suspects = [code for code in suspects if code < 0 or code > 1.25 * rest.max()]
+    if not suspects or len(np.unique(rest)) < 5:
+        return None
+    return (
+        f"Column {column.name!r} has {np.isin(values, suspects).sum()} values at "
+        f"{', '.join(f'{code:.15g}' for code in sorted(suspects))}, apart from the rest. This "
+        "looks like a missing-value code, but was used as data; if it is one, set it to NaN."
+    )
+
+
+def distinct(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Code values by their sorted levels; gaps get -1, and whole floats are named as integers."""
+    codes, uniques = pd.factorize(values, sort=True)
+    levels = [v.item() if isinstance(v, np.generic) else v for v in uniques]
+    if all(isinstance(level, float) and level.is_integer() for level in levels):
+        levels = [int(level) for level in levels]
+    return codes, levels
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """What a training column was, so that new data can be read the same way.
+
+    `typical` and, for numbers, `quartiles` with both extremes place the curves of plots.
+    `levels` is None where there are many values.
+    """
+
+    kind: str
+    typical: Any
+    quartiles: tuple[float, ...] | None = None
+    levels: tuple[Any, ...] | None = None
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "ColumnType":
+        """Describe a plain column without gaps."""
+        if column.dtype == float:
+            values = np.sort(column.to_numpy())
+            steps = np.flatnonzero(values[1:] != values[:-1])
+            few = tuple(values[np.r_[steps, -1]].tolist()) if len(steps) < 12 else None
+            quartiles = tuple(values[np.arange(5) * (len(values) - 1) // 4].tolist())
+            return cls("number", quartiles[2], quartiles, few)
+        codes, levels = distinct(column)
+        typical = levels[int(np.bincount(codes).argmax())]
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+            return cls("level", typical, levels=tuple(column.cat.categories.tolist()), ordered=True)
+        kind = "flag" if column.dtype == bool else "level"
+        return cls(kind, typical, levels=tuple(levels) if len(levels) <= 12 else None)
+
+    def conform(self, column: pd.Series) -> pd.Series:
+        """Give a plain column of new data this type."""
+        name = str(column.name)
+        if self.kind == "number":
+            return as_numbers(column, name)
+        if self.kind == "flag" or self.ordered:
+            known = [False, True] if self.kind == "flag" else list(self.levels or ())
+            codes = level_codes(column, known, name)
+            if self.kind == "flag":
+                return pd.Series(pd.arrays.BooleanArray(codes == 1, codes < 0), name=name)
+            return pd.Series(pd.Categorical.from_codes(codes, known, ordered=True), name=name)
+        return column
+
+
+def level_codes(values: pd.Series, levels: list[Any], label: str) -> np.ndarray:
+    """Code values by known levels, refusing any other; gaps get -1."""
+    codes, found = pd.factorize(values)
+    position = {level: index for index, level in enumerate(levels)}
+    if unseen := [level for level in found if level not in position]:
+        unseen = [int(v) if isinstance(v, float) and v.is_integer() else v for v in unseen]
+        raise DataError(
+            f"{label!r} has the level {listing(unseen)}, which the model does not know. Its "
+            f"levels are {listing(levels, 10)}. Recode or drop those rows, or refit with them."
+        )
+    return np.array([position[level] for level in found] + [-1])[codes]

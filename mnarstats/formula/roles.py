@@ -1,0 +1,152 @@
+"""Read the formulas, and give `R`, `Y` and the response their roles."""
+
+import ast
+from dataclasses import dataclass
+from typing import Any
+
+from mnarstats._options import listing
+from mnarstats.errors import DataError, FormulaError
+from mnarstats.formula.engine import Parsed
+from mnarstats.formula.scope import RESPONSE, Factor, Scope, quoted_name
+
+Y = Factor("Y", RESPONSE)
+
+
+@dataclass(frozen=True)
+class Side:
+    """The right side of a formula."""
+
+    terms: tuple[tuple[Factor, ...], ...]
+    intercept: bool = True
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Every factor of every term."""
+        return [factor for term in self.terms for factor in term]
+
+    @property
+    def columns(self) -> list[str]:
+        """The data columns read, in order of first use."""
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """All of a model's formulas, with every name resolved."""
+
+    response: Factor
+    response_columns: tuple[str, ...]
+    predictors: Side
+    flag: Factor | None
+    missingness: Side | None
+    outcome: Side | None
+
+
+def read_formulas(
+    scope: Scope, formula: str, missingness: str | None, outcome: str | None
+) -> Formulas:
+    """Parse the response, missingness and outcome-model formulas."""
+    parsed = scope.parse(formula, "response formula")
+    response = scope.factor(_left(parsed, formula, "the response, as in 'y ~ x'"))
+    predictors = _side(scope, parsed)
+    # In I(y - x) ~ x, only y can be missing.
+    own = tuple(name for name in response.columns if name not in predictors.columns)
+    if not own:
+        raise FormulaError(
+            f"The response {response.label!r} must use a column that is not also on the right "
+            f"side of {formula!r}. Remove it from the right side."
+        )
+    flag = selection = outcome_side = None
+    if missingness is not None:
+        parsed = scope.parse(missingness, "missingness formula")
+        left = _left(parsed, missingness, "R, as in 'R ~ x + Y'")
+        if left != "R" or scope.column_name("R") is not None:
+            flag = scope.factor(left)
+            if set(flag.columns) & set(own) and flag.code == response.code:
+                raise FormulaError(f"The left side of {missingness!r} must be R, not the response.")
+        terms = [
+            tuple(_selection_factor(scope, code, response, own) for code in term)
+            for term in parsed.terms
+        ]
+        selection = Side(_unique(terms), parsed.intercept)
+    if outcome is not None:
+        parsed = scope.parse(outcome, "outcome model")
+        if parsed.left and parsed.left != (("Y",),):
+            left = _left(parsed, outcome, "the response")
+            if scope.factor(left).code != response.code:
+                raise FormulaError(
+                    f"The outcome model's left side, {left!r}, differs from the response. "
+                    f"Write '{response.label} ~ ...'."
+                )
+        outcome_side = _side(scope, parsed)
+        if clash := set(outcome_side.columns) & set(own):
+            raise FormulaError(f"Remove the response {listing(clash)} from the outcome model.")
+    return Formulas(response, own, predictors, flag, selection, outcome_side)
+
+
+def default_outcome(scope: Scope, formulas: Formulas) -> Side:
+    """Join the response formula's terms and the covariates of the missingness formula."""
+    terms = list(formulas.predictors.terms)
+    for term in formulas.missingness.terms if formulas.missingness else ():
+        terms.append(tuple(factor for factor in term if not factor.uses_response))
+        mixed = [name for factor in term if factor.uses_response for name in factor.columns]
+        terms += [(scope.column_factor(name),) for name in mixed]
+    return Side(_unique([term for term in terms if term]))
+
+
+def _left(parsed: Parsed, formula: str, expected: str) -> str:
+    if len(parsed.left) != 1 or len(parsed.left[0]) != 1:
+        raise FormulaError(
+            f"The left side of {formula!r} must be one expression: {expected}. "
+            "Wrap arithmetic in I()."
+        )
+    return parsed.left[0][0]
+
+
+def _side(scope: Scope, parsed: Parsed) -> Side:
+    terms = [tuple(map(scope.factor, term)) for term in parsed.terms]
+    return Side(_unique(terms), parsed.intercept)
+
+
+def _unique(terms: list[tuple[Factor, ...]]) -> tuple[tuple[Factor, ...], ...]:
+    first: dict[frozenset[str], tuple[Factor, ...]] = {}
+    for term in terms:
+        first.setdefault(frozenset(factor.code for factor in term), term)
+    return tuple(first.values())
+
+
+def _selection_factor(scope: Scope, code: str, response: Factor, own: tuple[str, ...]) -> Factor:
+    """Resolve a factor of the missingness formula, where the response may be written as `Y`."""
+    marker = _MarkResponse(scope, response, own)
+    tree = marker.visit(scope.syntax(code))
+    label = ast.unparse(tree).replace(RESPONSE, "Y") if marker.renamed else code
+    factor = scope.factor(label, tree)
+    if raw := set(factor.columns) & set(own):
+        raise FormulaError(
+            f"The missingness formula uses {listing(raw)}, but the response is "
+            f"{response.label!r}. Write Y, which stands for {response.label}, or a function of Y."
+        )
+    return factor
+
+
+class _MarkResponse(ast.NodeTransformer):
+    def __init__(self, scope: Scope, response: Factor, own: tuple[str, ...]) -> None:
+        self.scope, self.response, self.own = scope, response, own
+        self.spelling = ast.dump(scope.syntax(response.label))
+        self.renamed = False
+
+    def visit(self, node: ast.AST) -> Any:
+        name = node.id if isinstance(node, ast.Name) else quoted_name(node)
+        if name == "Y":
+            if self.scope.column_name("Y") is not None and "Y" not in self.own:
+                raise DataError(
+                    f"The data has a column 'Y' that is not the response {self.response.label!r}, "
+                    "but in the missingness formula Y stands for the response. Rename the column, "
+                    f"or write {self.response.label} in place of Y."
+                )
+            return ast.Name(RESPONSE, ast.Load())
+        named = self.response.is_column and name and self.scope.column_name(name) in self.own
+        if named or ast.dump(node) == self.spelling:
+            self.renamed = True
+            return ast.Name(RESPONSE, ast.Load())
+        return self.generic_visit(node)

@@ -1,0 +1,232 @@
+"""Decide what each name in a formula refers to."""
+
+import ast
+import builtins
+import sys
+import unicodedata
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from mnarstats._options import count, suggest
+from mnarstats.errors import DataError, FormulaError, OptionError
+from mnarstats.formula.columns import plain, take_column
+from mnarstats.formula.engine import Parsed, get_engine
+
+RESPONSE = "_response_"
+
+
+def caller_names(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names visible to the user's call, as statsmodels' `eval_env` describes."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    depth = count("eval_env", 0 if eval_env is None else eval_env, -1)
+    if depth < 0:
+        return {}
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == "mnarstats":
+        frame = frame.f_back
+    for _ in range(depth):
+        frame = frame.f_back if frame else None
+    if frame is None:
+        raise OptionError(f"eval_env={depth} is deeper than the call stack. Use a smaller one.")
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def per_row(values: Any, name: str, frame: pd.DataFrame) -> pd.Series:
+    """Accept one value per row from outside the frame, matched by position."""
+    if np.ndim(values) != 1 or len(values) != len(frame):
+        raise DataError(
+            f"{name} has the wrong length: shape {np.shape(values)} for {len(frame)} rows of "
+            "data. Give one value per row, nonrespondents included."
+        )
+    if not isinstance(values, pd.Series):
+        return pd.Series(values if isinstance(values, pd.Categorical) else np.asarray(values))
+    if not values.index.equals(frame.index) and values.index.isin(frame.index).all():
+        raise DataError(
+            f"{name} has the data's index labels in another order. Pass .reindex(data.index) to "
+            "match by label, or .to_numpy() to match by position."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One expression of a formula. In `code`, every column is spelled `Q(name)`."""
+
+    label: str
+    code: str
+    columns: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+
+    @property
+    def uses_response(self) -> bool:
+        """Whether the value depends on `Y`."""
+        return RESPONSE in self.code
+
+    @property
+    def is_column(self) -> bool:
+        """Whether this is just a column, untransformed."""
+        return len(self.columns) == 1 and self.code == f"Q({self.columns[0]!r})"
+
+
+class Scope:
+    """The data's columns, the caller's names and the engine's functions, in that order."""
+
+    def __init__(self, frame: pd.DataFrame, names: Mapping[str, Any], engine: str) -> None:
+        self.frame = frame
+        self.engine = engine
+        self.captured: dict[str, Any] = {}
+        self.columns: dict[str, pd.Series] = {}
+        self._names = names
+        # Python normalises identifiers, and Korean names from macOS files are not normalised.
+        self._spellings = {
+            unicodedata.normalize("NFKC", name): name
+            for name in frame.columns
+            if isinstance(name, str)
+        }
+
+    def parse(self, formula: Any, role: str) -> Parsed:
+        """Split a formula with the engine's grammar."""
+        if not isinstance(formula, str):
+            raise OptionError(f"The {role} must be a string such as 'y ~ x', not {formula!r}.")
+        try:
+            return get_engine(self.engine).parse(formula, list(self._spellings.values()))
+        except Exception as error:
+            reason = getattr(error, "message", None) or str(error).split("\n")[0]
+            raise FormulaError(
+                f"Cannot parse the {role} {formula!r}: {reason}. {self._quoting_hint(formula)}"
+            ) from None
+
+    def column_name(self, name: str) -> str | None:
+        """Return the frame's spelling of a name, if it has such a column."""
+        if name in self.frame.columns:
+            return name
+        return self._spellings.get(unicodedata.normalize("NFKC", name))
+
+    def require_column(self, name: str, where: str) -> str:
+        """Return the frame's spelling of a name that must be a column."""
+        if (found := self.column_name(name)) is None:
+            raise FormulaError(
+                f"{where} names {name!r}, which is not a column of the data."
+                f"{suggest(name, self.frame.columns) or ' Check its spelling.'}"
+            )
+        return found
+
+    def syntax(self, code: str) -> ast.expr:
+        """Parse one factor as Python."""
+        code = code.strip()
+        try:
+            if code in self._spellings and code.isidentifier():
+                return ast.Name(code, ast.Load())  # Also for keywords: class, yield.
+            return ast.parse(code, mode="eval").body
+        except SyntaxError:
+            raise FormulaError(
+                f"{code!r} is not a valid term. {self._quoting_hint(code)}"
+            ) from None
+
+    def factor(self, code: str, tree: ast.expr | None = None) -> Factor:
+        """Resolve every name of one factor, and load the columns that it uses."""
+        tree = tree or self.syntax(code)
+        resolver = _Resolver(self, code, tree)
+        resolved = ast.unparse(resolver.visit(tree))
+        return Factor(code, resolved, tuple(resolver.columns), tuple(resolver.names))
+
+    def column_factor(self, name: str) -> Factor:
+        """Make the factor that is just one column."""
+        if name not in self.columns:
+            self.columns[name] = take_column(self.frame, name)
+        return Factor(name, f"Q({name!r})", (name,))
+
+    def resolve(self, name: str, called: bool, code: str) -> tuple[str, str]:
+        """Classify a name as a "column", one of the caller's "names", or "built in"."""
+        if not called and (column := self.column_name(name)) is not None:
+            return "column", column
+        functions = get_engine(self.engine).FUNCTIONS
+        try:
+            value = self._names[name]
+        except KeyError:
+            # A bare `id` or `type` is a mistyped column far more often than Python's function.
+            known = name in functions or hasattr(builtins, name)
+            if known and code.strip() != name:
+                return "built in", name
+            choices = [*functions] if called else [*self.frame.columns]
+            raise FormulaError(
+                f"{name!r}, in the term {code!r}, is neither a column of the data nor a name "
+                f"visible to the caller.{suggest(name, choices) or ' Check its spelling.'}"
+            ) from None
+        library = str(getattr(value, "__module__", "")).split(".")[0] in ("patsy", "formulaic")
+        shadows = library or (called and not callable(value))
+        if name in functions and (shadows or value is functions[name]):
+            return "built in", name
+        if isinstance(value, pd.DataFrame):
+            raise FormulaError(
+                f"The term {code!r} reads the frame {name!r} directly, so it could not follow "
+                "dropped rows or new data. Add the column to the data and use its name."
+            )
+        vector = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
+        if vector and (code.strip() == name or np.shape(value) == (len(self.frame),)):
+            self.columns[name] = plain(per_row(value, repr(name), self.frame), name)
+            return "column", name
+        self.captured[name] = value
+        return "names", name
+
+    def _quoting_hint(self, text: str) -> str:
+        squeezed = text.replace(" ", "")
+        for name in self._spellings.values():
+            if not name.isidentifier() and name.replace(" ", "") in squeezed:
+                return f"Write the column {name!r} as Q({name!r})."
+        return "Check its operators and brackets; terms are joined by '+'."
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """Return the name inside `Q("name")`, if the node is that."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+class _Resolver(ast.NodeTransformer):
+    def __init__(self, scope: Scope, code: str, tree: ast.expr) -> None:
+        self.scope, self.code = scope, code
+        self.columns: dict[str, None] = {}
+        self.names: dict[str, None] = {}
+        self.local = {RESPONSE}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.arg):
+                self.local.add(node.arg)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                self.local.add(node.id)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if (name := quoted_name(node)) is not None:
+            return self._column(self.scope.require_column(name, f"The term {self.code!r}"))
+        if isinstance(node.func, ast.Name):
+            function = self.visit_Name(node.func, called=True)
+        else:
+            function = self.visit(node.func)
+        return ast.Call(function, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])
+
+    def visit_Name(self, node: ast.Name, called: bool = False) -> ast.expr:
+        if node.id in self.local:
+            return node
+        kind, name = self.scope.resolve(node.id, called, self.code)
+        if kind == "column":
+            return self._column(name)
+        if kind == "names":
+            self.names[name] = None
+        return node
+
+    def _column(self, name: str) -> ast.expr:
+        self.scope.column_factor(name)
+        self.columns[name] = None
+        return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])

@@ -1,0 +1,114 @@
+"""A B-spline basis that has the paper's defaults and continues past the training range."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+from mnarstats._options import check_keywords, count
+from mnarstats.errors import FormulaError
+from mnarstats.formula.limits import MAX_COLUMNS, require_size
+
+
+@check_keywords
+def bs(
+    x: ArrayLike,
+    df: int | None = None,
+    knots: ArrayLike | None = None,
+    degree: int | None = None,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    *,
+    _state: dict[str, Any],
+) -> np.ndarray:
+    """Evaluate the basis, learning its knots into `_state` on first use.
+
+    With `df` or `knots` the arguments mean what they mean in patsy. With neither, the degree
+    defaults to 1 and two knots sit at the tertiles.
+    """
+    values = np.asarray(x, dtype=float)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise FormulaError("bs() takes one column. Write bs(a) + bs(b), or bs(a):bs(b).")
+    if not _state:
+        if not np.isfinite(values).all():
+            return values  # The caller reports which rows are undefined.
+        if degree is None:
+            degree = 1 if df is None and knots is None else 3
+        degree = count("The degree of bs()", degree, 0)
+        n_knots = 2 if df is None else _knot_count(df, degree, include_intercept)
+        require_size("bs()", len(values), min(n_knots + degree, MAX_COLUMNS + 1))
+        ordered = np.sort(values)
+        low = float(ordered[0] if lower_bound is None else lower_bound)
+        high = float(ordered[-1] if upper_bound is None else upper_bound)
+        if not low < high:
+            raise FormulaError(
+                f"bs() needs a range of values, but gets {low:g} to {high:g}. Drop the term."
+            )
+        if knots is None:
+            inner, degree = _quantile_knots(ordered, n_knots, degree, low, high)
+        else:
+            inner = _given_knots(knots, None if df is None else n_knots, low, high)
+        _state.update(knots=np.r_[low, inner, high], degree=degree)
+    return _basis(values, _state["knots"], _state["degree"])[:, 0 if include_intercept else 1 :]
+
+
+def _knot_count(df: int, degree: int, include_intercept: bool) -> int:
+    least = degree + include_intercept
+    return count(f"With degree={degree}, df of bs()", df, max(least, 1)) - least
+
+
+def _given_knots(knots: ArrayLike, expected: int | None, low: float, high: float) -> np.ndarray:
+    inner = np.sort(np.asarray(knots, dtype=float).ravel())
+    if expected is not None and len(inner) != expected:
+        raise FormulaError(f"df of bs() implies {expected} knots, not {len(inner)}. Drop df.")
+    if not ((inner >= low) & (inner <= high)).all():
+        raise FormulaError(f"The knots of bs() must lie within the data, {low:g} to {high:g}.")
+    return inner[(inner > low) & (inner < high)]
+
+
+def _quantile_knots(
+    ordered: np.ndarray, n_knots: int, degree: int, low: float, high: float
+) -> tuple[np.ndarray, int]:
+    """Place knots at quantiles, merging and thinning them until the data can fill the basis."""
+    # Rounded, so that a quantile which falls on a data point is exactly that point.
+    position = np.round(np.arange(1, n_knots + 1) * (len(ordered) - 1) / (n_knots + 1), 6)
+    below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
+    inner = np.unique(below + (above - below) * (position % 1))
+    inner = inner[(inner > low) & (inner < high)]
+    points = ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
+    if degree and len(points) < len(inner) + degree + 1:
+        return points[(points > low) & (points < high)], 1
+    while len(inner):
+        edges = np.r_[low, inner, high]
+        inside = np.searchsorted(points, edges[1:]) - np.searchsorted(points, edges[:-1], "right")
+        if inside.min() > degree:
+            break
+        basis = _basis(points, edges, degree)
+        if np.linalg.matrix_rank(basis) == basis.shape[1]:
+            break
+        inner = np.delete(inner, np.argmin(inside[:-1] + inside[1:]))
+    return inner, degree
+
+
+def _basis(x: np.ndarray, edges: np.ndarray, degree: int) -> np.ndarray:
+    widths = np.diff(edges)
+    if degree == 1 and widths.min() > 0:
+        # Hats are differences of ramps: several times faster than the general recursion.
+        ramps = (x - edges[:-1, None]) / widths[:, None]
+        np.maximum(ramps[1:], 0, out=ramps[1:])
+        np.minimum(ramps[:-1], 1, out=ramps[:-1])
+        hats = np.empty((len(edges), len(x)))
+        hats[0], hats[-1] = 1 - ramps[0], ramps[-1]
+        np.subtract(ramps[:-1], ramps[1:], out=hats[1:-1])
+        return hats.T
+    padded = np.pad(edges, degree, mode="edge")
+    spline = BSpline(padded, np.eye(len(padded) - degree - 1), degree)
+    nearest = np.clip(x, edges[0], edges[-1])
+    basis = spline(nearest)
+    if degree and (outside := nearest != x).any():
+        basis[outside] += (x - nearest)[outside, None] * spline(nearest[outside], nu=1)
+    return basis
