@@ -1,0 +1,1 @@
+"""The respondents' density, the propensity and its identification, all on arrays."""

@@ -1,0 +1,114 @@
+"""The missingness design in orthonormal coordinates, at any value of the response."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mnarstats._linalg import Basis, orthonormalize, times
+from mnarstats.nuisance.law import Responses
+
+# Maps row positions and one response for each to the columns that involve the response.
+Terms = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class MissingnessDesign:
+    """Covariate columns, then the `n_varying` columns that involve the response.
+
+    The solver works with `phi`, where the formula's coefficients are `transform @ phi`. The
+    transform is block triangular, so fixing the last `phi` fixes the last coefficient, and
+    zeroing the last `n_varying` gives missingness at random.
+
+    Attributes
+    ----------
+    matrix : ndarray
+        The design at `y`, which is the response, or the respondents' median in its absence.
+    slope : ndarray or None
+        The varying columns' derivative in the response, if they are linear in it; one row if it
+        is the same for all.
+    constant : ndarray or None
+        The `phi` that adds 1 to every linear predictor, if the covariates can.
+    """
+
+    matrix: np.ndarray
+    y: np.ndarray
+    transform: np.ndarray
+    n_varying: int
+    slope: np.ndarray | None
+    constant: np.ndarray | None
+    terms: Terms
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of covariate columns."""
+        return int(self.matrix.shape[1] - self.n_varying)
+
+    @property
+    def unit(self) -> float:
+        """The last coefficient that one unit of the last `phi` stands for."""
+        return float(self.transform[-1, -1])
+
+    def varying_at(self, values: np.ndarray) -> np.ndarray:
+        """Return the varying columns at each row's nodes: rows by nodes by columns."""
+        n, k = len(self.y), self.n_fixed
+        own = self.matrix[:, None, k:]
+        if self.slope is not None:
+            return own + (values - self.y[:, None])[:, :, None] * self.slope[:, None, :]
+        rows = np.arange(n)
+        values = np.broadcast_to(values, (n, values.shape[-1]))
+        raw = self.terms(rows.repeat(values.shape[1]), values.ravel()).reshape(*values.shape, -1)
+        return own + (raw - self.terms(rows, self.y)[:, None, :]) @ self.transform[k:, k:]
+
+
+def raw_design(
+    covariates: np.ndarray, terms: Terms, responses: Responses
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the formula's own columns, and the responses at which they were taken."""
+    seen = responses.y[responses.observed]
+    y = np.where(
+        responses.observed, responses.y, np.partition(seen, len(seen) // 2)[len(seen) // 2]
+    )
+    varying = terms(np.arange(len(y)), y)
+    return np.vstack([covariates.T, varying.T]).T, y
+
+
+def ordered_basis(raw: np.ndarray, n_fixed: int, responses: Responses) -> Basis:
+    """Orthonormalize over the respondents: covariates first, then one varying column at a time."""
+    weights = responses.respondent_weights / responses.respondent_weights.sum()
+    basis = orthonormalize(raw, weights)
+    if basis.dropped or np.tril(basis.transform, -1).any():
+        basis = orthonormalize(raw[:, :n_fixed], weights)
+        for stop in range(n_fixed + 1, raw.shape[1] + 1):
+            basis = orthonormalize(raw[:, :stop], weights, after=basis)
+    return basis
+
+
+def whiten(
+    raw: np.ndarray, y: np.ndarray, n_fixed: int, terms: Terms, basis: Basis, responses: Responses
+) -> MissingnessDesign:
+    """Move a full-rank design into the coordinates of `ordered_basis`."""
+    matrix = times(raw, basis.transform)
+    slope = _slope(raw[:, n_fixed:], y, terms)
+    if slope is not None:
+        slope = slope @ basis.transform[n_fixed:, n_fixed:]
+    constant = responses.respondent_weights @ matrix / responses.respondent_weights.sum()
+    constant[n_fixed:] = 0
+    spans = np.abs(matrix @ constant - 1).max() < 1e-4
+    n_varying = raw.shape[1] - n_fixed
+    return MissingnessDesign(
+        matrix, y, basis.transform, n_varying, slope, constant if spans else None, terms
+    )
+
+
+def _slope(varying: np.ndarray, y: np.ndarray, terms: Terms) -> np.ndarray | None:
+    """Return the columns' slope in the response, if a line through two far points fits all."""
+    rows, span = np.arange(len(y)), np.ptp(y)
+    low, high = y.min() - span, y.max() + span
+    at_low, at_high = (terms(rows, np.full(len(y), end)) for end in (low, high))
+    slope = (at_high - at_low) / (high - low)
+    error = np.abs(at_low + (y - low)[:, None] * slope - varying)
+    if not (error <= 1e-10 * np.maximum(np.abs(at_low), np.abs(at_high)).max(axis=0)).all():
+        return None
+    same = (np.ptp(slope, axis=0) <= 1e-12 * np.abs(slope).max(axis=0)).all()
+    return slope[:1] if same else slope

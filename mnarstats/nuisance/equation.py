@@ -1,0 +1,186 @@
+"""Morikawa and Kim's estimating equation, `sum w (1 - r / pi) h(x) = 0`, and its Jacobian.
+
+The instrument `h` here is minus the paper's `E*`, which changes no root.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mnarstats._linalg import gram
+from mnarstats.errors import DataError
+from mnarstats.nuisance.design import MissingnessDesign
+from mnarstats.nuisance.law import Law, Responses
+from mnarstats.nuisance.links import Link
+from mnarstats.nuisance.normal import NormalLaw
+
+
+class Equation:
+    """The equation for one set of weights and one respondents' law."""
+
+    def __init__(
+        self, design: MissingnessDesign, law: Law, responses: Responses, link: Link
+    ) -> None:
+        self.design, self.law, self.responses, self.link = design, law, responses, link
+        self.closed_form = (
+            link.name == "logit"
+            and design.slope is not None
+            and (len(design.slope) == 1 or isinstance(law, NormalLaw))
+        )
+
+    def __call__(self, phi: np.ndarray) -> "Point":
+        """Evaluate at some coefficients."""
+        return _ClosedForm(self, phi) if self.closed_form else _Quadrature(self, phi)
+
+    def on_nodes(self, values: np.ndarray, log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the varying columns at nodes, and the masses, zero where those are undefined."""
+        varying = self.design.varying_at(values)
+        undefined = np.isnan(varying).any(axis=2)
+        if (hopeless := undefined.all(axis=1)).any():
+            raise DataError(
+                f"For {hopeless.sum()} rows the missingness formula is undefined at every "
+                "response that the outcome model finds likely. Transform the response in the "
+                "response formula instead, and use plain Y."
+            )
+        varying[undefined] = 0
+        return varying, np.where(undefined, -np.inf, log_mass)
+
+    @cached_property
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The result of `on_nodes` for the law's own nodes."""
+        return self.on_nodes(*self.law.nodes())
+
+    def eta_on(self, varying: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        """Return the linear predictor at every row's nodes."""
+        k = self.design.n_fixed
+        return (self.design.matrix[:, :k] @ phi[:k])[:, None] + varying @ phi[k:]
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """The respondents' mean of each varying column, given the covariates."""
+        if self.design.slope is not None:
+            return self.design.varying_at(self.law.mean[:, None])[:, 0]
+        varying, log_mass = self.nodes
+        return np.einsum("ik,ikj->ij", special.softmax(log_mass, axis=1), varying)
+
+
+class Point(ABC):
+    """The equation at some coefficients. Row i's instrument is `damping[i] * direction[i]`."""
+
+    damping: np.ndarray
+    direction: np.ndarray
+
+    def __init__(self, equation: Equation, phi: np.ndarray) -> None:
+        self.equation, self.phi = equation, phi
+        responses = equation.responses
+        self.eta = equation.design.matrix @ phi
+        self.odds = equation.link.odds(self.eta) * responses.observed
+        self.residual = ~responses.observed - self.odds
+        self._set_instrument()
+        self.scale = responses.weights * self.damping
+        self.value = (self.scale * self.residual) @ self.direction
+
+    @property
+    def contributions(self) -> np.ndarray:
+        """Each row's term of the equation."""
+        return (self.scale * self.residual)[:, None] * self.direction
+
+    @property
+    def odds_decay(self) -> np.ndarray:
+        """Minus the derivative of each respondent's odds in the linear predictor."""
+        link = self.equation.link
+        if link.name == "logit":
+            return self.odds
+        return link.odds_decay(self.eta) * self.equation.responses.observed
+
+    def frozen_jacobian(self) -> np.ndarray:
+        """Return the Jacobian with the instrument held still."""
+        return gram(self.direction, self.scale * self.odds_decay, self.equation.design.matrix)
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """The exact Jacobian."""
+        return self._jacobian()
+
+    @abstractmethod
+    def _set_instrument(self) -> None: ...
+
+    @abstractmethod
+    def _jacobian(self) -> np.ndarray: ...
+
+
+class _ClosedForm(Point):
+    """A logit that is linear in the response, whose odds factorise."""
+
+    def _set_instrument(self) -> None:
+        design = self.equation.design
+        assert design.slope is not None
+        self.slope, k = design.slope, design.n_fixed
+        self.g = self.slope @ self.phi[k:]
+        self.tilt = self.equation.law.tilt(self.g)
+        self.damping = special.expit(self.eta - self.g * design.y - self.tilt.log_ratio)
+        self.direction = design.matrix.copy(order="F")
+        self.direction[:, k:] += (self.tilt.mean - design.y)[:, None] * self.slope
+
+    def _jacobian(self) -> np.ndarray:
+        design, tilt, slope = self.equation.design, self.tilt, self.slope
+        k = design.n_fixed
+        weighted = self.scale * self.residual
+        moving = weighted * (1 - self.damping)
+        jacobian = gram(self.direction, self.scale * self.odds + moving, design.matrix)
+        moving *= 2 * tilt.mean_twice - tilt.mean - design.y
+        weighted *= tilt.variance
+        if len(slope) == 1:
+            jacobian[:, k:] += (moving @ self.direction)[:, None] * slope
+            jacobian[k:, k:] -= weighted.sum() * slope.T * slope
+        else:
+            jacobian[:, k:] += gram(self.direction, moving, slope)
+            jacobian[k:, k:] -= gram(slope, weighted)
+        return jacobian
+
+
+class _Quadrature(Point):
+    """Any link and any terms: `h = E[f z / pi^2] / E[(1 - pi) / pi^2]`, summed over nodes."""
+
+    def _set_instrument(self) -> None:
+        design, link = self.equation.design, self.equation.link
+        varying, log_mass = self.equation.nodes
+        eta = self.equation.eta_on(varying, self.phi)
+        log_p, log_q, log_f = link.log_cdf(eta), link.log_cdf(-eta), link.log_pdf(eta)
+        self.above, log_above = _normalise(log_mass + log_f - 2 * log_p)
+        self.below, log_below = _normalise(log_mass + log_q - 2 * log_p)
+        self.logs = eta, log_p, log_q, log_f
+        self.damping = np.exp(log_above - log_below)
+        self.direction = design.matrix.copy(order="F")
+        self.direction[:, design.n_fixed :] = np.einsum("ik,ikj->ij", self.above, varying)
+
+    def _jacobian(self) -> np.ndarray:
+        design, link = self.equation.design, self.equation.link
+        k, varying = design.n_fixed, self.equation.nodes[0]
+        fixed = design.matrix[:, :k]
+        eta, log_p, log_q, log_f = self.logs
+        twice = 2 * np.exp(log_f - log_p)
+        weighted = (self.scale * self.residual)[:, None]
+        above = weighted * self.above * (link.log_pdf_slope(eta) - twice)
+        below = weighted * self.below * (np.exp(log_f - log_q) + twice)
+
+        def summed(mass: np.ndarray) -> np.ndarray:
+            return np.hstack(
+                [mass.sum(axis=1)[:, None] * fixed, np.einsum("ik,ikj->ij", mass, varying)]
+            )
+
+        first = summed(above)
+        flat = varying.reshape(-1, design.n_varying)
+        numerator = np.block(
+            [[fixed.T @ first], [first[:, k:].T @ fixed, gram(flat, above.ravel())]]
+        )
+        return self.frozen_jacobian() + numerator + self.direction.T @ summed(below)
+
+
+def _normalise(log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    peak = log_mass.max(axis=1, keepdims=True)
+    mass = np.exp(log_mass - peak)
+    total = mass.sum(axis=1, keepdims=True)
+    return mass / total, (peak + np.log(total))[:, 0]

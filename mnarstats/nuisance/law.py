@@ -1,0 +1,80 @@
+"""What the propensity needs from a model of the respondents."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mnarstats.errors import DataError
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Who responded, with what, and each row's sampling weight. `y` is 0 where it is missing."""
+
+    y: np.ndarray
+    observed: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def n_respondents(self) -> int:
+        """The number of respondents with a positive weight."""
+        return int(np.count_nonzero(self.respondent_weights))
+
+    @cached_property
+    def respondent_weights(self) -> np.ndarray:
+        """The weights, with 0 for nonrespondents."""
+        return self.weights * self.observed
+
+    def reweighted(self, factors: np.ndarray) -> "Responses":
+        """Multiply the weights, as a bootstrap replicate or a fold does."""
+        return Responses(self.y, self.observed, self.weights * factors)
+
+    def require_both(self) -> None:
+        """Refuse weights that leave no nonrespondent, or fewer than two respondents."""
+        used = self.weights > 0
+        if not 2 <= np.count_nonzero(used & self.observed) < np.count_nonzero(used):
+            raise DataError(
+                "A resample or fold has no nonrespondents, or too few respondents. Use more data."
+            )
+
+    def moments(self) -> tuple[float, float]:
+        """Return the respondents' mean and standard deviation."""
+        share = self.respondent_weights / self.respondent_weights.sum()
+        mean = float(share @ self.y)
+        return mean, float(np.sqrt(share @ (self.y - mean) ** 2))
+
+
+class Tilt(NamedTuple):
+    """A law tilted by `exp(-g y)` and by `exp(-2 g y)`, row by row."""
+
+    log_ratio: np.ndarray  # log E[exp(-2 g y)] - log E[exp(-g y)]
+    mean: np.ndarray
+    variance: np.ndarray | float
+    mean_twice: np.ndarray
+
+
+class Law(Protocol):
+    """The respondents' distribution of the outcome, given each row's covariates."""
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Each row's mean."""
+
+    @property
+    def n_params(self) -> float:
+        """How many parameters were spent on the mean."""
+
+    def tilt(self, g: np.ndarray) -> Tilt:
+        """Tilt the law; only a normal law accepts one `g` per row."""
+
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return values and log masses to sum over, each broadcastable to rows by nodes."""
+
+
+class Density(Protocol):
+    """An estimator of the law, holding its design so that it can be refitted."""
+
+    def fit(self, responses: Responses) -> Law:
+        """Estimate the law."""

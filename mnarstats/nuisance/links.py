@@ -1,0 +1,53 @@
+"""Links from the linear predictor to the probability of responding. Both are symmetric."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+Curve = Callable[[np.ndarray], np.ndarray]
+
+# Odds beyond exp(100) can be squared and summed without overflow once capped there.
+MAX_LOG_ODDS = 100
+
+
+@dataclass(frozen=True)
+class Link:
+    """A distribution function in logs; `per_logit` converts logit coefficients, roughly."""
+
+    name: str
+    log_cdf: Curve
+    log_pdf: Curve
+    log_pdf_slope: Curve
+    per_logit: float
+
+    def log_odds(self, eta: np.ndarray) -> np.ndarray:
+        """Return the log odds of not responding."""
+        return -eta if self.name == "logit" else self.log_cdf(-eta) - self.log_cdf(eta)
+
+    def odds(self, eta: np.ndarray) -> np.ndarray:
+        """Return the odds of not responding."""
+        return np.exp(np.minimum(self.log_odds(eta), MAX_LOG_ODDS))
+
+    def odds_decay(self, eta: np.ndarray) -> np.ndarray:
+        """Return minus the derivative of the odds."""
+        return np.exp(np.minimum(self.log_pdf(eta) - 2 * self.log_cdf(eta), MAX_LOG_ODDS))
+
+
+def _logistic_log_pdf(eta: np.ndarray) -> np.ndarray:
+    return 2 * special.log_expit(eta) - eta
+
+
+def _logistic_slope(eta: np.ndarray) -> np.ndarray:
+    return -np.tanh(eta / 2)
+
+
+def _normal_log_pdf(eta: np.ndarray) -> np.ndarray:
+    return -(eta**2 + np.log(2 * np.pi)) / 2
+
+
+LINKS = {
+    "logit": Link("logit", special.log_expit, _logistic_log_pdf, _logistic_slope, 1.0),
+    "probit": Link("probit", special.log_ndtr, _normal_log_pdf, np.negative, 0.6),
+}

@@ -1,0 +1,89 @@
+"""Fit the propensity: Newton's method first, and the profile when that finds no sound root."""
+
+import numpy as np
+
+from mnarstats._linalg import solve_square
+from mnarstats.nuisance.equation import Equation
+from mnarstats.nuisance.profile import Profile, reach
+from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, consistent_start, solve
+from mnarstats.survey import Survey
+
+# A root this many search ranges out rests on a handful of respondents.
+_FARTHEST = 2.5
+
+
+def fit_propensity(
+    equation: Equation, gamma_y: float | None, survey: Survey, warm: np.ndarray | None = None
+) -> Solution:
+    """Solve the equation, with the last coefficient fixed at `gamma_y` unless that is None.
+
+    `warm` is a nearby solution, for replicates, which also need less precision.
+    """
+    fixed = np.array([] if gamma_y is None else [gamma_y / equation.design.unit])
+    n_free = equation.design.matrix.shape[1] - len(fixed)
+    tol = EXACT if warm is None else ROUGH
+    if warm is not None:
+        found = solve(equation, np.concatenate([warm[:n_free], fixed]), n_free, tol)
+        if found.converged and (gamma_y is not None or _in_range(found)):
+            return found
+    start = consistent_start(equation, n_free, fixed)
+    found = solve(equation, start, n_free, tol)
+    if found.converged and (gamma_y is not None or _in_range(found)):
+        return found
+
+    profile = Profile(equation, survey)
+    if gamma_y is not None:
+        for share in np.arange(8) / 8:
+            profile.statistic(share * fixed[0])
+        return profile.solution(fixed[0])
+    for root in sorted(profile.crossings(0, profile.grid), key=lambda at: abs(at - start[-1])):
+        polished = solve(equation, profile.stops[root].phi, n_free, tol)
+        if polished.converged:
+            return polished
+    if found.converged and _in_range(found, _FARTHEST):
+        return found
+    return Solution(profile.solution(_best_effort(profile)).point, n_free, converged=False)
+
+
+def _in_range(solution: Solution, ranges: float = 1) -> bool:
+    return bool(abs(solution.point.phi[-1]) <= ranges * reach(solution.point.equation))
+
+
+def _best_effort(profile: Profile) -> float:
+    """Choose the smallest correction that the data cannot tell from the best one."""
+    squares = np.array([profile.statistic(value) for value in profile.grid]) ** 2
+    if np.isnan(squares).all():
+        return 0.0
+    return float(min(profile.grid[squares <= np.nanmin(squares) + 1], key=abs))
+
+
+def influence(solution: Solution) -> np.ndarray:
+    """Return each row's influence on the free `phi`; NaN without a root.
+
+    The respondents' law has none to first order: any instrument gives a mean-zero equation.
+    """
+    point, k = solution.point, solution.n_free
+    inverse = solve_square(point.jacobian[:k, :k], np.eye(k))
+    return -point.contributions[:, :k] @ (inverse.T if solution.converged else inverse * np.nan)
+
+
+def covariance(solution: Solution, survey: Survey) -> np.ndarray:
+    """Return the sandwich covariance of all `phi`, with zeros for a fixed one."""
+    k = solution.n_free
+    full = np.zeros((len(solution.point.phi),) * 2)
+    full[:k, :k] = survey.covariance(influence(solution))
+    return full
+
+
+def separated(solution: Solution) -> np.ndarray:
+    """Mark coefficients that are infinite in effect, since some group has no nonrespondents."""
+    point, design = solution.point, solution.point.equation.design
+    k = design.n_fixed
+    marked = np.zeros(len(point.phi), dtype=bool)
+    if k:
+        _, sizes, directions = np.linalg.svd(point.frozen_jacobian()[:k, :k])
+        flat = directions[sizes < 1e-6 * sizes[0]]
+        transform = design.transform[:k, :k]
+        moved = np.abs(transform @ flat.T).max(axis=1, initial=0)
+        marked[:k] = moved > 1e-3 * np.linalg.norm(transform, axis=1)
+    return marked

@@ -1,0 +1,95 @@
+"""Newton's method for the estimating equation, with a consistent start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mnarstats._linalg import gram, solve_square
+from mnarstats.nuisance.equation import Equation, Point
+
+EXACT = 1e-16
+# Enough for a test statistic or a replicate: a thousandth of a standard error.
+ROUGH = 1e-6
+_MAX_STEP = 2.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point at which the first `n_free` equations were solved, or nearly."""
+
+    point: Point
+    n_free: int
+    converged: bool
+
+
+def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.ndarray:
+    """Regress responding on the covariates and the respondents' mean, by logistic regression."""
+    design, responses = equation.design, equation.responses
+    matrix = design.matrix.copy(order="F")
+    matrix[:, design.n_fixed :] = equation.expected
+    free, offset = matrix[:, :n_free], matrix[:, n_free:] @ fixed / equation.link.per_logit
+    # The slight ridge keeps separated or barely identified starts finite.
+    ridge = 0.01 * np.eye(n_free)
+    phi = np.zeros(n_free)
+    for _ in range(12):
+        p = special.expit(free @ phi + offset)
+        score = (responses.weights * (responses.observed - p)) @ free - ridge @ phi
+        step = solve_square(gram(free, responses.weights * p * (1 - p)) + ridge, score)
+        size = np.sqrt(step @ step)
+        phi += step / max(size / _MAX_STEP, 1)
+        if size < 0.05:
+            break
+    return balanced(equation, np.r_[phi * equation.link.per_logit, fixed])
+
+
+def balanced(equation: Equation, phi: np.ndarray) -> np.ndarray:
+    """Shift the intercept until the respondents' odds add up to the nonrespondents."""
+    design, responses = equation.design, equation.responses
+    if design.constant is None:
+        return phi
+    odds = equation.link.odds(design.matrix @ phi)
+    excess = max(responses.respondent_weights @ odds, 1e-300)
+    excess /= responses.weights @ ~responses.observed
+    return phi + np.clip(np.log(excess), -1, 1) * equation.link.per_logit * design.constant
+
+
+def solve(equation: Equation, start: np.ndarray, n_free: int, tol: float = EXACT) -> Solution:
+    """Solve for the first `n_free` coefficients, holding the others at their starting values."""
+    point = equation(start)
+    merit = _merit(point, n_free)
+    for _ in range(60):
+        if merit < tol:
+            break
+        trial = _newton_step(point, merit, n_free)
+        if trial is None:
+            break
+        point, merit = trial
+    return Solution(point, n_free, merit < max(tol, 1e-10) and _is_root(point, n_free))
+
+
+def _newton_step(point: Point, merit: float, n_free: int) -> tuple[Point, float] | None:
+    step = np.zeros(len(point.phi))
+    for frozen in (False, True):
+        jacobian = point.frozen_jacobian() if frozen else point.jacobian
+        step[:n_free] = solve_square(jacobian[:n_free, :n_free], point.value[:n_free])
+        if not np.isfinite(size := np.abs(step).max()):
+            continue
+        for length in (1, 0.4, 0.1):
+            trial = point.equation(point.phi - step * (length / max(size / _MAX_STEP, 1)))
+            if (better := _merit(trial, n_free)) < 0.99 * merit:
+                return trial, better
+    return None
+
+
+def _merit(point: Point, n_free: int) -> float:
+    """Measure the equation against its instrument, which vanishes far from the truth."""
+    value, size = point.value[:n_free], point.scale @ point.scale
+    return float(value @ value / size) if size > 1e-100 else np.inf
+
+
+def _is_root(point: Point, n_free: int) -> bool:
+    """Check the scale-free score statistic, in case the instrument vanishes in one direction."""
+    value = point.value[:n_free]
+    spread = gram(point.direction[:, :n_free], point.scale**2)
+    return bool(abs(value @ solve_square(spread, value)) < 1e-3)

@@ -1,0 +1,100 @@
+"""A sampling design: variances of totals, replicate weights, and folds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Primary sampling units, drawn with replacement within strata.
+
+    Attributes
+    ----------
+    unit : ndarray
+        The unit of each row in use. Units whose rows were all dropped still count.
+    stratum : ndarray
+        The stratum of each unit, in increasing order.
+    df : float
+        Degrees of freedom for intervals: units less strata, or infinity for independent rows.
+    """
+
+    unit: np.ndarray
+    stratum: np.ndarray
+    df: float = np.inf
+
+    @classmethod
+    def of(
+        cls, keep: np.ndarray, strata: np.ndarray | None, clusters: np.ndarray | None
+    ) -> "Survey":
+        """Build from integer codes for all rows. Clusters are numbered within strata."""
+        n = len(keep)
+        if strata is None and clusters is None:
+            return cls(np.flatnonzero(keep), np.zeros(n, dtype=np.intp))
+        strata = np.zeros(n, dtype=np.intp) if strata is None else strata
+        within = np.arange(n) if clusters is None else clusters
+        keys, unit = np.unique(strata * n + within, return_inverse=True)
+        used = np.unique(unit[keep])
+        df = max(len(used) - len(np.unique(keys[used] // n)), 1)
+        return cls(unit[keep], keys // n, float(df))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of units in each stratum."""
+        return np.bincount(self.stratum)
+
+    def covariance(self, contributions: np.ndarray) -> np.ndarray:
+        """Estimate the covariance of the column totals of a matrix with one row per row."""
+        n, units = len(self.unit), len(self.stratum)
+        if n == units and self.df == np.inf:
+            centred = contributions - contributions.mean(axis=0)
+            return centred.T @ centred * (n / (n - 1))
+        totals = _sum_by(self.unit, units, contributions)
+        sizes = self.sizes
+        means = _sum_by(self.stratum, len(sizes), totals) / sizes[:, None]
+        centred = (totals - means[self.stratum]) * np.sqrt(sizes / (sizes - 1))[self.stratum, None]
+        return centred.T @ centred
+
+    def variance(self, contributions: np.ndarray) -> float:
+        """Estimate the variance of one total."""
+        return float(self.covariance(contributions[:, None])[0, 0])
+
+    def multipliers(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw Rao-Wu bootstrap factors for the rows' weights: all but one unit per stratum."""
+        sizes = self.sizes
+        if len(sizes) == 1:
+            n = int(sizes[0])
+            return np.bincount(rng.integers(n, size=n - 1), minlength=n)[self.unit] * (n / (n - 1))
+        stops = np.cumsum(sizes)
+        drawn = rng.integers(np.repeat(stops - sizes, sizes - 1), np.repeat(stops, sizes - 1))
+        counts = np.bincount(drawn, minlength=len(self.stratum))
+        return (counts * (sizes / (sizes - 1))[self.stratum])[self.unit]
+
+    def folds(self, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+        """Deal whole units into folds, evenly within strata; return each row's fold."""
+        used, unit = np.unique(self.unit, return_inverse=True)
+        order = np.lexsort((rng.random(len(used)), self.stratum[used]))
+        return (np.argsort(order) % n_folds)[unit]
+
+
+def _sum_by(groups: np.ndarray, n_groups: int, values: np.ndarray) -> np.ndarray:
+    n = len(groups)
+    return sparse.csc_array((np.ones(n), groups, np.arange(n + 1)), shape=(n_groups, n)) @ values
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Return Kish's effective number of rows."""
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
+def critical_value(alpha: float, df: float) -> float:
+    """Return the two-sided critical value of the t, or for infinite `df` the normal, law."""
+    upper = 1 - alpha / 2
+    return float(special.ndtri(upper) if df == np.inf else special.stdtrit(df, upper))
+
+
+def two_sided_pvalue(statistic: np.ndarray, df: float) -> np.ndarray:
+    """Return the p-values that match `critical_value`."""
+    lower = -np.abs(statistic)
+    return 2 * (special.ndtr(lower) if df == np.inf else special.stdtr(df, lower))
