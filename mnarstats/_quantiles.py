@@ -1,0 +1,20 @@
+"""Weighted quantiles that do not depend on row order or rounding."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_TIE = 1e-11
+
+
+def weighted_quantile(values: np.ndarray, weights: np.ndarray, q: ArrayLike) -> np.ndarray:
+    """Minimise the weighted pinball loss, taking the midpoint where it is flat.
+
+    The weights must be positive.
+    """
+    order = np.argsort(values)
+    share = np.cumsum(weights[order])
+    share /= share[-1]
+    level = np.asarray(q)
+    low, high = np.searchsorted(share, np.stack([level - _TIE, level + _TIE]))
+    last = len(values) - 1
+    return (values[order[np.minimum(low, last)]] + values[order[np.minimum(high, last)]]) / 2

@@ -1,0 +1,1 @@
+"""Functional gradient descent on a weighted sample. Knows nothing of missingness."""

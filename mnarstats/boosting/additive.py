@@ -1,0 +1,46 @@
+"""The paper's base learner: weighted least squares on the whole design."""
+
+import numpy as np
+
+from mnarstats._linalg import orthonormalize, take_rows, times
+from mnarstats.boosting.learner import Defaults, Features, Linear
+from mnarstats.boosting.pinball import minimise_pinball
+from mnarstats.losses.sample import WeightedSample
+
+
+class Additive:
+    """Every term at every step."""
+
+    name = "additive"
+    linear = True
+    defaults = Defaults(learning_rate=1.0, max_iter=2000, max_iter_cv=2000)
+
+    def bind(
+        self, features: Features, rows: np.ndarray, weights: np.ndarray, seed: int
+    ) -> "LeastSquares":
+        """Factorise the design once."""
+        matrix = features.matrix
+        return LeastSquares(
+            matrix if len(rows) == len(matrix) else take_rows(matrix, rows), weights
+        )
+
+
+class LeastSquares:
+    """A factorised weighted design."""
+
+    def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
+        self.matrix, self.weights = matrix, weights
+        self.basis = orthonormalize(matrix, weights)
+
+    def __call__(self, target: np.ndarray) -> tuple[Linear, np.ndarray]:
+        """Fit one target value per row."""
+        coef = self.basis.solve((self.weights * target) @ self.matrix)
+        return Linear(coef), self.matrix @ coef
+
+    def finish(
+        self, sample: WeightedSample, residuals: np.ndarray, q: float
+    ) -> tuple[Linear, np.ndarray]:
+        """Find the step to the exact optimum of a pinball loss, where gradient steps stall."""
+        transform = self.basis.transform
+        coef = transform @ minimise_pinball(times(self.matrix, transform), sample, residuals, q)
+        return Linear(coef), self.matrix @ coef

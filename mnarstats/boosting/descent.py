@@ -1,0 +1,149 @@
+"""The paper's Algorithm 1: gradient, base learner, line search, stopping rule."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mnarstats._quantiles import weighted_quantile
+from mnarstats.boosting.additive import LeastSquares
+from mnarstats.boosting.learner import Ensemble, Features, Learner, Predictor, combine
+from mnarstats.boosting.linesearch import line_search
+from mnarstats.errors import OptionError
+from mnarstats.losses.plain import L1, L2, Huber, Loss, Quantile, loss_name, pinball_level
+from mnarstats.losses.sample import WeightedSample
+
+# A pinball descent whose steps gain less than this share of the risk has met its kinks.
+_STALL = 1e-3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to descend. `tol` is relative to the starting risk."""
+
+    learner: Learner
+    learning_rate: float
+    max_iter: int
+    tol: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class Step:
+    """One update, the risk after it, and its gain, both under that step's own loss."""
+
+    piece: Predictor
+    length: float
+    risk: float
+    gain: float
+
+
+@dataclass(frozen=True)
+class Path:
+    """A finished descent; `settled` if the tolerance ended it, and not the step limit."""
+
+    start: float
+    start_risk: float
+    steps: tuple[Step, ...]
+    settled: bool
+    loss: Loss
+    determined: bool
+
+    def first(self, n_steps: int) -> "Path":
+        """Stop earlier."""
+        return replace(self, steps=self.steps[:n_steps])
+
+    def predictor(self, features: Features, linear: bool) -> Predictor:
+        """Sum the steps."""
+        lengths, pieces = [s.length for s in self.steps], [s.piece for s in self.steps]
+        if linear:
+            return combine(features, self.start, lengths, pieces)
+        return Ensemble(self.start, tuple(lengths), tuple(pieces))
+
+
+def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) -> Path:
+    """Boost from the best constant until a step gains no more than the tolerance."""
+    fitter = plan.learner.bind(features, sample.rows, sample.row_weights, plan.seed)
+    has_constant = features.intercept or not plan.learner.linear
+    start = _best_constant(sample, loss) if has_constant else 0.0
+    prediction = np.full(len(sample.y), start)
+    current = _adapted(loss, sample, prediction)
+    start_risk = risk = sample.risk(current, prediction)
+    # A user's loss may carry a constant, which is no part of what can be gained.
+    scale = start_risk - (0 if _built_in(loss) else sample.risk(current, sample.y))
+    scale = abs(scale if np.isfinite(scale) else start_risk)
+    q = pinball_level(loss) if isinstance(fitter, LeastSquares) else None
+    least_gain = scale * max(plan.tol, 1e-15, 0 if q is None else _STALL * plan.learning_rate)
+
+    steps: list[Step] = []
+    while True:
+        piece, by_row = fitter(_negative_gradient(current, sample, prediction))
+        direction = sample.spread(by_row)
+        length = plan.learning_rate * line_search(current, sample, prediction, direction)
+        moved = prediction + length * direction
+        after = sample.risk(current, moved)
+        settled = not risk - after > least_gain
+        if settled or len(steps) == plan.max_iter:
+            break
+        steps.append(Step(piece, length, after, risk - after))
+        prediction, risk = moved, after
+        if (adapted := _adapted(loss, sample, prediction)) is not current:
+            current, risk = adapted, sample.risk(adapted, prediction)
+
+    if settled and q is not None and isinstance(fitter, LeastSquares):
+        piece, by_row = fitter.finish(sample, sample.y - prediction, q)
+        after = sample.risk(loss, prediction + sample.spread(by_row))
+        if risk - after > scale * max(plan.tol, 1e-10):
+            settled = len(steps) < plan.max_iter
+            steps += [Step(piece, 1.0, after, risk - after)] * settled
+    determined = not (isinstance(fitter, LeastSquares) and fitter.basis.dropped)
+    return Path(start, start_risk, tuple(steps), settled, current, determined)
+
+
+def _built_in(loss: Loss) -> bool:
+    return type(loss) in (L2, L1, Huber, Quantile)
+
+
+def _adapted(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> Loss:
+    if (adapt := getattr(loss, "adapt", None)) is None:
+        return loss
+    adapted: Loss = adapt((sample.y - prediction)[sample.real], sample.weights[sample.real])
+    return adapted
+
+
+def _best_constant(sample: WeightedSample, loss: Loss) -> float:
+    if type(loss) is L2:
+        return float(sample.weights @ sample.y)
+    level = float(weighted_quantile(sample.y, sample.weights, 0.5))
+    ones = np.ones(len(sample.y))
+    current = _adapted(loss, sample, level * ones)
+    if not _built_in(loss):
+        _check_gradient(current, sample, level * ones)
+    return level + line_search(current, sample, level * ones, ones)
+
+
+def _negative_gradient(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> np.ndarray:
+    """Average the negative gradient within each row."""
+    if type(loss) not in (L2, Huber):
+        # A line search lands on a kink, where rounding must not choose the side.
+        sizes = np.abs(sample.y - prediction)
+        prediction = np.where(sizes < 1e-8 * (sample.weights @ sizes), sample.y, prediction)
+    gradient = -loss.gradient(sample.y, prediction)
+    if sample.owner is None:
+        return gradient
+    return sample.total(sample.weights * gradient) / sample.row_weights
+
+
+def _check_gradient(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> None:
+    """Refuse a user's loss whose gradient is not its slope: the descent would stop silently."""
+    y = sample.y
+    nudge = 1e-5 * (sample.weights @ np.abs(y - prediction))
+    claimed = np.asarray(loss.gradient(y, prediction))
+    above, below = (np.asarray(loss.value(y, prediction + step)) for step in (nudge, -nudge))
+    if claimed.shape == above.shape == y.shape:
+        error = np.abs((above - below) / (2 * nudge) - claimed)[np.abs(y - prediction) > nudge]
+        if not len(error) or np.quantile(error, 0.95) <= 1e-3 * np.abs(claimed).mean():
+            return
+    raise OptionError(
+        f"The loss {loss_name(loss)} must return one finite number per point from value() and "
+        "gradient(), and gradient() must be the derivative of value() in the prediction."
+    )

@@ -1,0 +1,42 @@
+"""Check the arguments that say how to boost, and fill in the learner's defaults."""
+
+from typing import Any
+
+from mnarstats._options import choice, count, number
+from mnarstats.boosting.additive import Additive
+from mnarstats.boosting.componentwise import Componentwise
+from mnarstats.boosting.descent import Plan
+from mnarstats.boosting.learner import Learner
+from mnarstats.boosting.trees import Regressor, Trees
+from mnarstats.errors import OptionError
+
+LEARNERS: dict[str, Any] = {"additive": Additive, "componentwise": Componentwise, "tree": Trees}
+
+
+def make_plan(
+    learner: Any, learning_rate: Any, max_iter: Any, tol: Any, seed: Any, validated: bool
+) -> Plan:
+    """Resolve the arguments of `fit`."""
+    base: Learner
+    if isinstance(learner, str):
+        base = LEARNERS[choice("learner", learner, list(LEARNERS))]()
+    elif not isinstance(learner, type) and all(
+        hasattr(learner, method) for method in ("fit", "predict", "get_params")
+    ):
+        base = Regressor(learner)
+    else:
+        raise OptionError(
+            "learner must be 'additive', 'componentwise', 'tree', or an instance of a "
+            f"scikit-learn regressor, not {learner!r}."
+        )
+    defaults = base.defaults
+    if learning_rate is None:
+        learning_rate = defaults.learning_rate
+    if number("learning_rate", learning_rate, above=0) > 1:
+        raise OptionError(f"learning_rate must be above 0 and at most 1, not {learning_rate!r}.")
+    if max_iter is None:
+        max_iter = defaults.max_iter_cv if validated else defaults.max_iter
+    if number("tol", tol, below=1) < 0:
+        raise OptionError(f"tol must be at least 0, not {tol!r}.")
+    steps = count("max_iter", max_iter)
+    return Plan(base, float(learning_rate), steps, float(tol), count("seed", seed, 0))
