@@ -1,0 +1,1 @@
+"""Variances, resampling and intervals, on arrays."""

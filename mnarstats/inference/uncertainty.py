@@ -1,0 +1,81 @@
+"""Choose between the sandwich and the bootstrap, and keep what either gives."""
+
+from collections import Counter
+from functools import cached_property
+
+import numpy as np
+
+from mnarstats._warn import warn
+from mnarstats.boosting.learner import Linear, Predictor
+from mnarstats.errors import ConvergenceWarning
+from mnarstats.inference import sandwich
+from mnarstats.inference.bootstrap import Replicate, replicates
+from mnarstats.inference.intervals import error_quantiles
+from mnarstats.pipeline import Estimate
+
+N_REPS = 200
+
+
+class Uncertainty:
+    """Standard errors of one fit, computed on first use. They are NaN if it has no root."""
+
+    def __init__(self, fit: Estimate) -> None:
+        self.fit = fit
+
+    @cached_property
+    def mean_std_err(self) -> float:
+        """The standard error of the population mean."""
+        if sandwich.covers_mean(self.fit):
+            return sandwich.mean_std_err(self.fit)
+        means = [replicate.mean for replicate in self._replicates(boost=False)]
+        return float(np.std(means, ddof=1)) if means else np.nan
+
+    @cached_property
+    def coefficient_root(self) -> np.ndarray:
+        """For a linear learner, `L` such that `L L'` is the coefficients' covariance."""
+        if sandwich.covers_fit(self.fit):
+            return sandwich.coefficient_root(self.fit)
+        coefs = np.array([p.coef for p in self._predictors if isinstance(p, Linear)])
+        if not len(coefs):
+            return np.full((self.fit.problem.features.matrix.shape[1], 1), np.nan)
+        upper = np.asarray(np.linalg.qr(coefs - coefs.mean(axis=0), mode="r"))
+        return upper.T / np.sqrt(len(coefs) - 1)
+
+    @cached_property
+    def error_quantiles(self) -> np.ndarray:
+        """The quantiles of prediction errors."""
+        return error_quantiles(self.fit)
+
+    def prediction_std_err(self, matrix: np.ndarray) -> np.ndarray:
+        """Return the standard error of the fit at design rows."""
+        if self.fit.settings.plan.learner.linear:
+            return np.linalg.norm(matrix @ self.coefficient_root, axis=1)
+        if not self._predictors:
+            return np.full(len(matrix), np.nan)
+        return np.std([predictor.predict(matrix) for predictor in self._predictors], axis=0, ddof=1)
+
+    @cached_property
+    def _predictors(self) -> list[Predictor]:
+        return [r.predictor for r in self._replicates(boost=True) if r.predictor is not None]
+
+    def _replicates(self, boost: bool) -> list[Replicate]:
+        fit = self.fit
+        if fit.propensity is not None and not fit.propensity.converged:
+            return []
+        slow = boost and not fit.settings.plan.learner.linear
+        kept, _ = successes(replicates(fit, N_REPS, fit.settings.plan.seed, None, slow, boost))
+        return kept if len(kept) > 1 else []
+
+
+def successes(outcomes: list[Replicate | str]) -> tuple[list[Replicate], dict[str, int]]:
+    """Separate the replicates that worked, and count and report the others by reason."""
+    kept = [outcome for outcome in outcomes if isinstance(outcome, Replicate)]
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    if failures:
+        warn(
+            f"{failures.total()} of {len(outcomes)} bootstrap replicates failed, most often "
+            f"thus: {failures.most_common(1)[0][0]} Standard errors from the others may be too "
+            "small.",
+            ConvergenceWarning,
+        )
+    return kept, dict(failures)
