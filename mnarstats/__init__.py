@@ -1,1 +1,25 @@
 """Prediction when the response is missing not at random."""
+
+from mnarstats import datasets, errors, losses, simulation
+from mnarstats._version import __version__
+from mnarstats.model import MNARBoost, mnarboost
+from mnarstats.nuisance.options import EmpiricalOutcome, KernelOutcome, NormalOutcome
+from mnarstats.results.compare import compare
+from mnarstats.results.results import MNARResults
+from mnarstats.storage.saving import load
+
+__all__ = [
+    "EmpiricalOutcome",
+    "KernelOutcome",
+    "MNARBoost",
+    "MNARResults",
+    "NormalOutcome",
+    "__version__",
+    "compare",
+    "datasets",
+    "errors",
+    "load",
+    "losses",
+    "mnarboost",
+    "simulation",
+]

@@ -1,0 +1,235 @@
+"""The model: checks its arguments and wires the stages."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mnarstats import diagnosis, wiring
+from mnarstats._linalg import orthonormalize
+from mnarstats._options import check_keywords, count
+from mnarstats._portable import Portable
+from mnarstats._warn import warn
+from mnarstats.arguments import Arguments
+from mnarstats.boosting.additive import Additive
+from mnarstats.boosting.plan import make_plan
+from mnarstats.determinacy import require_determined, require_respondents
+from mnarstats.errors import DataWarning, OptionError
+from mnarstats.formula.columns import as_frame
+from mnarstats.formula.designs import Designs
+from mnarstats.formula.roles import read_formulas
+from mnarstats.formula.sampling import read_sampling
+from mnarstats.formula.scope import Scope, caller_names
+from mnarstats.inference import crossval
+from mnarstats.losses.plain import Loss
+from mnarstats.nuisance.options import Outcome
+from mnarstats.pipeline import Problem, Settings, estimate
+from mnarstats.results.analysis import Analysis, Inputs
+from mnarstats.results.results import MNARResults
+from mnarstats.survey import Survey
+
+# Under copy-on-write a shallow copy is already safe from the caller's later edits.
+_DEEP_COPY = int(pd.__version__.split(".")[0]) < 3
+
+
+class MNARBoost(Portable):
+    """A boosting model for a response that is missing not at random.
+
+    Make one with `from_formula`, also known as ``mnarstats.mnarboost``, then call `fit`.
+    """
+
+    def __init__(
+        self, arguments: Arguments, data: Any, names: Mapping[str, Any], design: Mapping[str, Any]
+    ) -> None:
+        scope = Scope(as_frame(data).copy(deep=_DEEP_COPY), names, arguments.engine)
+        outcome = arguments.outcome_model
+        formulas = read_formulas(
+            scope, arguments.formula, arguments.missingness, getattr(outcome, "formula", None)
+        )
+        for name in wiring.by_columns(outcome, scope):
+            scope.column_factor(name)
+        designs = Designs(scope, formulas, arguments.missing)
+        for note in designs.notes:
+            warn(note, DataWarning)
+        sampling = read_sampling(scope, designs.keep, **design)
+        responses = wiring.make_responses(designs, sampling)
+        matrix, spec = designs.predictors()
+
+        nuisance = labels = None
+        if arguments.method != "naive" and responses.weights[~responses.observed].any():
+            nuisance, labels = wiring.make_nuisance(arguments, scope, formulas, designs, responses)
+        self._problem = Problem(
+            wiring.make_features(matrix, spec.layout),
+            responses,
+            Survey.of(designs.keep, sampling.strata, sampling.clusters),
+            nuisance,
+            arguments.method if arguments.method in ("bj", "dr") else "ipw",
+            arguments.loss,
+        )
+        self._inputs = Inputs(
+            arguments,
+            scope.frame,
+            scope.columns,
+            scope.captured,
+            sampling,
+            designs.keep,
+            formulas.response.label,
+            formulas.response_columns,
+            spec,
+            labels,
+            tuple(designs.notes),
+        )
+
+    @classmethod
+    @check_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        missingness: str | None = None,
+        *,
+        method: str = "ipw",
+        loss: str | Loss = "l2",
+        outcome_model: str | Outcome | None = None,
+        link: str = "logit",
+        gamma_y: float | None = None,
+        weights: str | ArrayLike | None = None,
+        strata: str | ArrayLike | None = None,
+        clusters: str | ArrayLike | None = None,
+        max_weight: float | None = None,
+        missing: str = "drop",
+        engine: str = "patsy",
+        eval_env: Any = 0,
+    ) -> "MNARBoost":
+        """Specify a model by a response formula and a missingness formula.
+
+        Parameters
+        ----------
+        formula : str
+            The response formula, such as ``"income ~ bs(last_income) + age"``.
+        data : DataFrame
+            A pandas or polars frame, or a dict of columns, with NaN for a missing response. It is
+            never changed.
+        missingness : str
+            The missingness formula, such as ``"R ~ age + Y"``. ``R`` means that the response is
+            observed, and ``Y`` is the response as the left side of `formula` gives it. Required
+            unless ``method="naive"``.
+        method : {"ipw", "bj", "ipwn", "naive", "dr"}
+            Inverse propensity weighting; Buckley-James; IPW with `KernelOutcome`; no correction;
+            or the augmented L2 fit.
+        loss : {"l2", "l1", "huber"} or Loss
+            The loss, by name or as an object from `mnarstats.losses` or of your own.
+        outcome_model : str or NormalOutcome or KernelOutcome or EmpiricalOutcome, optional
+            The respondents' distribution. By default normal, on the terms of `formula` plus the
+            covariates of `missingness`. A formula means normal on its terms.
+        link : {"logit", "probit"}
+            The link of the missingness formula.
+        gamma_y : float, optional
+            Fix the coefficient of ``Y`` in place of estimating it; 0 is missing at random. Other
+            terms in ``Y``, such as ``Y:sex``, are still estimated.
+        weights, strata, clusters : str or array_like, optional
+            The survey design, as column names or one value per row. Weights are sampling
+            weights, and clusters are numbered within strata.
+        max_weight : float, optional
+            A cap on one over the propensity, which trades bias for variance.
+        missing : {"drop", "raise"}
+            What to do with rows that have a gap in a covariate. Dropping warns.
+        engine : {"patsy", "formulaic"}
+            Whose grammar and functions the formulas use.
+        eval_env : int or dict or patsy.EvalEnvironment
+            Where formulas find names that are not columns: 0 is the caller, 1 its caller, and
+            -1 nowhere.
+
+        Returns
+        -------
+        MNARBoost
+            The model, ready to `fit`.
+
+        Raises
+        ------
+        mnarstats.errors.MNARError
+            If an argument, a formula or the data is unusable. The message names the remedy.
+        """
+        given: Any = (method, loss, outcome_model, link, gamma_y, max_weight, missing, engine)
+        design = {"weights": weights, "strata": strata, "clusters": clusters}
+        return cls(Arguments(formula, missingness, *given), data, caller_names(eval_env), design)
+
+    @check_keywords
+    def fit(
+        self,
+        learner: Any = "additive",
+        *,
+        learning_rate: float | None = None,
+        max_iter: int | None = None,
+        tol: float = 1e-6,
+        n_draws: int | None = None,
+        cv: int | None = None,
+        seed: int = 0,
+    ) -> MNARResults:
+        """Estimate the propensity, adjust the loss, and boost.
+
+        Parameters
+        ----------
+        learner : {"additive", "componentwise", "tree"} or scikit-learn regressor
+            The base learner: all terms at once, as in the paper; one penalised term per step; a
+            tree of depth 3; or any regressor whose ``fit`` takes ``sample_weight``.
+        learning_rate : float, optional
+            The share of each line-search step to take. By default 1 for the additive learner,
+            0.05 for trees, and 0.1 otherwise.
+        max_iter : int, optional
+            The most steps to take. By default 2000 for the additive learner, 300 for
+            componentwise (1500 with `cv`), 200 for trees (800), and 100 for a regressor (300).
+        tol : float
+            Stop when a step gains no more than this share of the starting risk.
+        n_draws : int, optional
+            For ``method="bj"``, this many random draws per nonrespondent (the paper takes 20)
+            in place of deterministic quadrature.
+        cv : int, optional
+            Choose the number of steps by cross-validation with this many folds, which keep
+            clusters whole.
+        seed : int
+            The seed of everything random.
+
+        Returns
+        -------
+        MNARResults
+            The fit.
+
+        Raises
+        ------
+        mnarstats.errors.IdentificationError
+            If nothing in the model can identify the coefficient of ``Y``.
+        """
+        plan = make_plan(learner, learning_rate, max_iter, tol, seed, validated=cv is not None)
+        n_folds = None if cv is None else count("cv", cv, 2)
+        if n_draws is not None:
+            n_draws = count("n_draws", n_draws)
+            if self._inputs.arguments.method != "bj":
+                raise OptionError("n_draws applies to method='bj' only. Drop it, or change method.")
+        if isinstance(plan.learner, Additive):
+            self._require_least_squares()
+
+        fit = estimate(self._problem, Settings(plan, n_draws))
+        propensity, notes = diagnosis.assess_propensity(fit, self._inputs)
+        cv_risk = None
+        if n_folds is not None:
+            cv_risk = crossval.risk_path(fit, n_folds)
+            fit = crossval.stopped_at(fit, int(np.argmin(cv_risk)))
+        record, notes = diagnosis.describe(fit, self._inputs, propensity, notes, cv_risk)
+        for note in notes:
+            if note.category is not None:
+                warn(note.text, note.category)
+        return MNARResults(record, self._inputs.spec, fit.predictor, Analysis(self._inputs, fit))
+
+    def _require_least_squares(self) -> None:
+        matrix, responses = self._problem.features.matrix, self._problem.responses
+        layout, where = self._inputs.spec.layout, "the response formula"
+        remedy = "Use fewer terms, or learner='componentwise'."
+        require_respondents(where, layout, matrix.shape[1], responses.n_respondents, remedy)
+        basis = orthonormalize(matrix, responses.respondent_weights)
+        require_determined(where, matrix, basis, layout.names, responses.weights > 0)
+
+
+mnarboost = MNARBoost.from_formula

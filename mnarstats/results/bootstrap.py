@@ -1,0 +1,94 @@
+"""Labelled bootstrap replicates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats._options import check_keywords, number
+from mnarstats.boosting.learner import Linear
+from mnarstats.inference.bootstrap import Replicate
+from mnarstats.inference.uncertainty import successes
+from mnarstats.results.analysis import Analysis
+
+
+class Bootstrap:
+    """Replicates of a fit, as `MNARResults.bootstrap` returns them.
+
+    Failed replicates are counted in `n_failed` and left out of the tables, whose index is the
+    replicate's number.
+
+    Attributes
+    ----------
+    n_reps, n_failed : int
+        How many replicates were drawn, and how many failed.
+    failures : dict
+        The number of failures by reason.
+    means : Series
+        The population mean in each replicate.
+    params : DataFrame
+        The response formula's coefficients; no columns for trees and regressors.
+    propensity_params : DataFrame
+        The missingness formula's coefficients; no columns without a propensity.
+    """
+
+    def __init__(self, analysis: Analysis, outcomes: list[Replicate | str]) -> None:
+        kept, self.failures = successes(outcomes)
+        self.n_reps, self.n_failed = len(outcomes), len(outcomes) - len(kept)
+        self._spec, labels = analysis.inputs.spec, analysis.inputs.labels
+        self._predictors = [r.predictor for r in kept if r.predictor is not None]
+        numbers = [j for j, outcome in enumerate(outcomes) if isinstance(outcome, Replicate)]
+        index = pd.Index(numbers, name="replicate")
+        self.means = pd.Series([r.mean for r in kept], index, dtype=float, name="mean")
+        self.params, self.propensity_params = pd.DataFrame(index=index), pd.DataFrame(index=index)
+        if analysis.fit.settings.plan.learner.linear:
+            coefs = [p.coef for p in self._predictors if isinstance(p, Linear)]
+            self.params = pd.DataFrame(coefs, index, self._spec.layout.names, float)
+        if labels is not None:
+            gammas = pd.DataFrame([r.gamma for r in kept], index, labels.names, float)
+            self.propensity_params = gammas[labels.shown]
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap of {self.n_reps} replicates, {self.n_failed} failed\n{self.summary_frame()}"
+        )
+
+    @check_keywords
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate standard errors and percentile intervals of the mean and the propensity.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``std_err``, ``ci_lower`` and ``ci_upper``, for ``"mean"`` and each coefficient of
+            the missingness formula.
+        """
+        tail = number("alpha", alpha, above=0, below=1) / 2
+        draws = pd.concat([self.means, self.propensity_params], axis=1)
+        lower, upper = draws.quantile(tail), draws.quantile(1 - tail)
+        return pd.DataFrame({"std_err": draws.std(), "ci_lower": lower, "ci_upper": upper})
+
+    @check_keywords
+    def predict(self, data: Any) -> pd.DataFrame:
+        """Predict with every replicate.
+
+        Parameters
+        ----------
+        data : DataFrame or dict or Series
+            The rows to predict.
+
+        Returns
+        -------
+        DataFrame
+            One row per row of `data`, and one column per replicate.
+        """
+        rows = self._spec.rows(data)
+        values = np.full((len(rows.index), len(self._predictors)), np.nan)
+        for column, predictor in enumerate(self._predictors):
+            values[rows.complete, column] = predictor.predict(rows.matrix)
+        return pd.DataFrame(values, rows.index, self.means.index)

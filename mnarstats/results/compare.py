@@ -1,0 +1,149 @@
+"""Several fits side by side."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats._figures import COLOURS, boxes, literal, single
+from mnarstats._options import check_keywords, listing
+from mnarstats.errors import OptionError
+from mnarstats.results.partial import plot_curves
+from mnarstats.results.results import MNARResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Comparison:
+    """Fits side by side, as `compare` returns them.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        One row per fit: its method, loss, learner and sample; the mean and the coefficient of
+        ``Y`` with their sandwich standard errors; and the diagnostics.
+    """
+
+    def __init__(self, fits: dict[str, MNARResults]) -> None:
+        self._fits = fits
+        self.frame = pd.DataFrame([_row(fit) for fit in fits.values()], index=list(fits))
+
+    def __repr__(self) -> str:
+        return str(self.frame.to_string(float_format="{:.4g}".format, na_rep=""))
+
+    def _repr_html_(self) -> str:
+        return str(self.frame.to_html(float_format="{:.4g}".format, na_rep=""))
+
+    @check_keywords
+    def plot_partial(
+        self,
+        x: str | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot every fit along one covariate, in panels by others.
+
+        Parameters
+        ----------
+        x, by, at, ax
+            As for `MNARResults.plot_partial`.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        curves = [fit._curve(label, None) for label, fit in self._fits.items()]
+        specs = [fit._spec for fit in self._fits.values()]
+        return plot_curves(curves, specs, self._response(), x, by, at, ax)
+
+    @check_keywords
+    def plot_predictions(self, data: Any = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw a box plot of each fit's predictions.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The rows to predict; by default each fit's own.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        label = literal(f"Predicted {self._response()}")
+        samples = [fit.predict(data).dropna().to_numpy() for fit in self._fits.values()]
+        figure, ax = single(ax)
+        positions = np.arange(len(samples))
+        boxes(ax, samples, positions, COLOURS[5])
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(samples) > 6 else {}
+        ax.set_xticks(positions, [*map(literal, self._fits)], **slant)
+        ax.set(xlabel="Fit", ylabel=label, xlim=(-0.6, len(samples) - 0.4))
+        return figure
+
+    def _response(self) -> str:
+        responses = self.frame["response"].unique()
+        if len(responses) > 1:
+            raise OptionError(
+                f"The fits predict {listing(responses)}, which share no axis. Compare fits of "
+                "one response."
+            )
+        return str(responses[0])
+
+
+def _row(fit: MNARResults) -> dict[str, Any]:
+    record, model = fit._record, fit.propensity
+    facts = record.propensity
+    return {
+        "response": record.response,
+        "method": record.method,
+        "loss": record.loss,
+        "learner": record.learner,
+        "nobs": record.nobs,
+        "mean": record.mean,
+        "mean_se": np.nan if record.mean_std_err is None else record.mean_std_err,
+        "gamma_y": model.params.get("Y", np.nan) if model else np.nan,
+        "gamma_y_se": model.bse.get("Y", np.nan) if model else np.nan,
+        "identification": (facts and facts.status) or "",
+        "effective_size": facts.effective_size if facts else np.nan,
+        "converged": record.converged and (facts is None or facts.converged),
+    }
+
+
+def compare(
+    *results: MNARResults | Sequence[MNARResults] | Mapping[str, MNARResults],
+) -> Comparison:
+    """Set several results side by side, as a table and as figures.
+
+    Parameters
+    ----------
+    *results : MNARResults, or one list or dict of them
+        The fits. A dict's keys label them; otherwise their method and loss do.
+
+    Returns
+    -------
+    Comparison
+        Print it for the table.
+    """
+    given: Any = results
+    if len(results) == 1 and not isinstance(results[0], MNARResults):
+        given = results[0]
+    fits = list(given.values()) if isinstance(given, Mapping) else given
+    if not (isinstance(fits, Sequence) and fits and all(isinstance(f, MNARResults) for f in fits)):
+        raise OptionError("compare() takes the results of fit(): several, a list, or a dict.")
+    if isinstance(given, Mapping):
+        return Comparison({str(label): fit for label, fit in given.items()})
+    labelled, seen = {}, Counter[str]()
+    for fit in fits:
+        label = f"{fit._record.method} {fit._record.loss}"
+        seen[label] += 1
+        labelled[label if seen[label] == 1 else f"{label} ({seen[label]})"] = fit
+    return Comparison(labelled)

@@ -1,0 +1,94 @@
+"""Completed copies of the user's data."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from mnarstats._warn import warn
+from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning
+from mnarstats.formula.columns import as_numbers
+from mnarstats.inference.bootstrap import imputations
+from mnarstats.nuisance.normal import NormalLaw
+from mnarstats.results.analysis import Analysis
+
+
+def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame]:
+    """Fill the missing responses of `m` copies of the data."""
+    inputs, fit = analysis.inputs, analysis.fit
+    observed = fit.responses.observed
+    if observed.all():
+        return [inputs.frame.copy() for _ in range(m)]
+    analysis.labels("impute()")
+    assert fit.propensity is not None and fit.problem.nuisance is not None
+    if not fit.propensity.converged:
+        raise DataError("Cannot impute: the propensity has no root. Refit with a fixed gamma_y.")
+    law = fit.propensity.point.equation.law
+    if (
+        fit.problem.nuisance.empirical is None
+        and isinstance(law, NormalLaw)
+        and law.misfit(fit.responses)
+    ):
+        warn(
+            "The draws are normal, but the respondents' residuals plainly are not. Refit with "
+            "outcome_model=EmpiricalOutcome().",
+            ModelWarning,
+        )
+    draws, failed = imputations(fit, m, seed)
+    if failed:
+        warn(
+            f"{failed} resamples had no solution and were replaced, so the imputations may vary "
+            "too little. Fix gamma_y, or simplify the formulas.",
+            ConvergenceWarning,
+        )
+
+    name, column, inverse = _destination(analysis)
+    frames = []
+    for draw in draws:
+        filled = column.copy()
+        filled[np.flatnonzero(inputs.keep)[~observed]] = inverse(draw)
+        frames.append(inputs.frame.copy())
+        frames[-1][name] = filled
+    return frames
+
+
+def _destination(analysis: Analysis) -> tuple[str, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return the column to fill, its values, and the way back from the response's scale."""
+    inputs, responses = analysis.inputs, analysis.fit.responses
+    y = responses.y[responses.observed]
+    rows = np.flatnonzero(inputs.keep)[responses.observed]
+    if len(inputs.response_columns) == 1:
+        name = inputs.response_columns[0]
+        column = as_numbers(inputs.columns[name], name).to_numpy()
+        if (inverse := _inverse(y, column[rows])) is not None:
+            return name, column, inverse
+    warn(
+        f"The transform in {inputs.response!r} cannot be undone, so the completed values are in "
+        "a new column of that name, on its scale.",
+        DataWarning,
+    )
+    column = np.full(len(inputs.keep), np.nan)
+    column[rows] = y
+    return inputs.response, column, np.asarray
+
+
+def _inverse(y: np.ndarray, raw: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Recognise a usual transform, up to a change of units, from the observed pairs."""
+    if np.array_equal(y, raw):
+        return np.asarray
+    curves: list[Callable[[np.ndarray], np.ndarray]] = [
+        np.asarray,
+        np.exp,
+        np.exp2,
+        lambda values: 10.0**values,
+        np.square,
+        np.sinh,
+    ]
+    for curve in curves:
+        with np.errstate(all="ignore"):
+            bent = curve(y)
+            slope = (raw[bent.argmax()] - raw[bent.argmin()]) / np.ptp(bent)
+            shift = raw[bent.argmin()] - slope * bent.min()
+            if np.abs(slope * bent + shift - raw).max() <= 1e-9 * np.ptp(raw):
+                return lambda values: slope * curve(values) + shift
+    return None

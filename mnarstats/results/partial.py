@@ -1,0 +1,94 @@
+"""Fitted curves along one covariate, in panels by others."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats._figures import literal, panels, style
+from mnarstats._options import listing, suggest
+from mnarstats.errors import OptionError
+from mnarstats.formula.spec import PredictorSpec
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One fit: `evaluate` maps a frame to its predictions and a band's half-width, or None."""
+
+    label: str | None
+    evaluate: Callable[[pd.DataFrame], tuple[np.ndarray, np.ndarray | None]]
+
+
+def plot_curves(
+    curves: Sequence[Curve],
+    specs: Sequence[PredictorSpec],
+    response: str,
+    x: str | None,
+    by: str | Sequence[str] | None,
+    at: Mapping[str, Any] | None,
+    ax: Any,
+) -> "Figure":
+    """Draw the curves, with the other covariates at typical values or those of `at`."""
+    owner = {name: spec for spec in specs for name in spec.types}
+    by = [by] if isinstance(by, str) else list(by or ())
+    at = dict(at or {})
+    if not owner:
+        raise OptionError("The response formula has no covariate to plot along.")
+    x = next(iter(owner)) if x is None else x
+    for name in [x, *by, *at]:
+        if name not in owner:
+            raise OptionError(
+                f"{name!r} is not a covariate of the response formula, which has "
+                f"{listing(owner, 10)}.{suggest(name, owner)}"
+            )
+    if len(by) > 2 or len({x, *by}) <= len(by):
+        raise OptionError("by takes one or two covariates other than x: columns, then rows.")
+
+    along, continuous = _values(owner[x], x, 200)
+    splits = [_values(owner[name], name, 3)[0] for name in by]
+    # One axes given for several panels takes them as several curves.
+    overlaid = bool(by) and hasattr(ax, "plot")
+    shape = [1, 1] if overlaid else [1, 1, *map(len, splits[::-1])][-2:]
+    figure, axes = panels(ax, *shape, sharex=True, sharey=True)
+    typical = {name: spec.types[name].typical for name, spec in owner.items()}
+    positions = along if owner[x].types[x].kind == "number" else [*map(literal, along)]
+    for cell, reverse in enumerate(product(*splits[::-1])):
+        fixed = dict(zip(by, reverse[::-1], strict=True))
+        where = ", ".join(f"{literal(name)} = {literal(value)}" for name, value in fixed.items())
+        frame = pd.DataFrame(typical | at | fixed | {x: along})
+        panel = axes.flat[0 if overlaid else cell]
+        for number, curve in enumerate(curves):
+            look = style(number + overlaid * cell * len(curves))
+            parts = [curve.label and literal(curve.label), overlaid and where]
+            values, half = curve.evaluate(frame)
+            label = ", ".join(part for part in parts if part) or None
+            panel.plot(positions, values, marker=None if continuous else "o", label=label, **look)
+            if half is not None:
+                band = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
+                panel.fill_between(positions, values - half, values + half, **band)
+        if not overlaid:
+            panel.set_title(where)
+    for panel in axes[-1]:
+        panel.set_xlabel(literal(x))
+    for panel in axes[:, 0]:
+        panel.set_ylabel(literal(f"Predicted {response}"))
+    if overlaid or len(curves) > 1:
+        axes[0, 0].legend()
+    return figure
+
+
+def _values(spec: PredictorSpec, name: str, n: int) -> tuple[list[Any], bool]:
+    """Return a covariate's levels, else its three quartiles or `n` points across its range."""
+    if (levels := spec.levels(name)) is not None:
+        return list(levels), False
+    if (quartiles := spec.types[name].quartiles) is None:
+        raise OptionError(f"{name!r} has too many levels to plot. Fix it with at= instead.")
+    if n == 3:
+        return sorted(set(quartiles[1:4])), True
+    return list(np.linspace(quartiles[0], quartiles[-1], n)), True

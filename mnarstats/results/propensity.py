@@ -1,0 +1,178 @@
+"""The fitted missingness model, and the report on its identification."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mnarstats._options import check_keywords, number
+from mnarstats.nuisance.identification import examine
+from mnarstats.results import plots
+from mnarstats.results.analysis import Analysis, with_rows
+from mnarstats.results.estimates import margin
+from mnarstats.results.record import PropensityRecord
+from mnarstats.survey import two_sided_pvalue
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Identification:
+    """What the data say about the coefficient of ``Y``.
+
+    Attributes
+    ----------
+    status : {"strong", "weak", "none"}
+        ``"none"`` if nothing identifies the coefficient, its equation has no root, or no value is
+        rejected. ``"strong"`` if there is one root, the 95% set is one bounded interval, and the
+        fit's own check passes. ``"weak"`` otherwise.
+    reason : str
+        Why, in words.
+    conf_set : list of tuple
+        The values that the score test does not reject, as ``(low, high)`` pieces. It holds its
+        level however weak the identification, and may be unbounded or empty.
+    roots : list of float
+        Every root within the search range.
+    mar_pvalue : float
+        The p-value of the score test of missing at random; NaN if nothing identifies it.
+    profile : DataFrame
+        The signed score ``statistic`` and its ``pvalue`` along ``gamma_y``.
+    alpha : float
+        One minus the level of `conf_set`.
+    """
+
+    status: str
+    reason: str
+    conf_set: list[tuple[float, float]]
+    roots: list[float]
+    mar_pvalue: float
+    profile: pd.DataFrame = field(repr=False)
+    alpha: float
+    _name: str = field(repr=False)
+    _critical: float = field(repr=False)
+
+    def __str__(self) -> str:
+        pieces = " and ".join(f"({low:.4g}, {high:.4g})" for low, high in self.conf_set)
+        return "\n".join(
+            [
+                f"Identification of the coefficient of {self._name}: {self.status}",
+                f"  Why: {self.reason}",
+                f"  Roots: {', '.join(f'{root:.4g}' for root in self.roots) or 'none'}",
+                f"  {100 * (1 - self.alpha):g}% confidence set: {pieces or 'empty'}",
+                f"  Test of missing at random: p = {self.mar_pvalue:.3g}",
+            ]
+        )
+
+    @check_keywords
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Plot the score statistic, with the roots and the confidence set.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        return plots.identification(self, self._name, self._critical, ax)
+
+
+class Propensity:
+    """The model of responding, as `MNARResults.propensity` returns it."""
+
+    def __init__(self, record: PropensityRecord, df: float, analysis: Analysis | None) -> None:
+        self._record, self._df, self._analysis = record, df, analysis
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients of the missingness formula; the response's is ``"Y"``."""
+        return pd.Series(self._record.params, list(self._record.names), copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Sandwich standard errors: NaN for a fixed coefficient, and for all without a root."""
+        names = list(self._record.names)
+        errors = np.sqrt(np.abs(self._record.covariance.diagonal()))
+        return pd.Series(
+            np.where([name == self._record.fixed for name in names], np.nan, errors), names
+        )
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Wald p-values. For ``Y``, the score test of `identification` is more reliable."""
+        ratios = self.params / self.bse
+        return pd.Series(two_sided_pvalue(ratios.to_numpy(), self._df), ratios.index)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimating equation was solved."""
+        return self._record.converged
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's ``R / pi`` after any cap, 0 for nonrespondents, without sampling weights."""
+        analysis = with_rows(self._analysis, "propensity.weights")
+        return analysis.series(analysis.fit.inverse_propensity, "weight")
+
+    @check_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1, as in statsmodels.
+        """
+        half = margin(alpha, self._df) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    @check_keywords
+    def identification(self, alpha: float = 0.05) -> Identification:
+        """Profile the score test over the coefficient of ``Y``.
+
+        It also works on a fit with a fixed `gamma_y`, since it describes the data and formulas.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the confidence set.
+
+        Returns
+        -------
+        Identification
+            The roots, the confidence set, a test of missing at random, and a status.
+        """
+        alpha = number("alpha", alpha, above=0, below=1)
+        analysis = with_rows(self._analysis, "identification()")
+        solution, labels = analysis.fit.propensity, analysis.labels("identification()")
+        assert solution is not None
+        found = examine(solution, analysis.fit.problem.survey, alpha)
+        profile = pd.DataFrame(
+            {
+                "gamma_y": found.grid,
+                "statistic": found.statistics,
+                "pvalue": two_sided_pvalue(found.statistics, self._df),
+            }
+        )
+        return Identification(
+            found.status,
+            found.reason,
+            found.conf_set,
+            found.roots,
+            found.mar_pvalue,
+            profile,
+            alpha,
+            labels.names[-1],
+            margin(alpha, self._df),
+        )

@@ -1,0 +1,127 @@
+"""What the summary says."""
+
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.formula.layout import Layout
+from mnarstats.results.estimates import margin
+from mnarstats.results.propensity import Propensity
+from mnarstats.results.record import Record
+from mnarstats.results.tables import NotedSummary, Table
+
+_METHODS = {"ipw": "IPW", "ipwn": "IPWN", "bj": "Buckley-James", "dr": "augmented (DR)"}
+
+
+def build_summary(record: Record, layout: Layout, params: pd.Series, alpha: float) -> NotedSummary:
+    """Lay out the fit, the propensity, the means and the terms."""
+    tables = [_overview(record)]
+    if record.propensity is not None:
+        tables += _propensity(record, alpha)
+    tables += [_means(record, alpha), *_terms(record, layout, params)]
+    return NotedSummary(tables, record.notes)
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def _pairs(title: str, left: dict[str, str], right: dict[str, str]) -> Table:
+    rows = [
+        [a and f"{a}:", b, c and f"  {c}:", d]
+        for (a, b), (c, d) in zip_longest(left.items(), right.items(), fillvalue=("", ""))
+    ]
+    return Table(title, None, rows, "lrlr")
+
+
+def _overview(record: Record) -> Table:
+    missing = record.nobs - record.n_observed
+    draws = f", {record.n_draws} draws" if record.n_draws else ""
+    left = {
+        "Dep. Variable": record.response,
+        "Method": _METHODS.get(record.method, record.method) + draws,
+        "Loss": record.loss,
+        "Outcome model": record.outcome_model,
+        "Learner": record.learner,
+        "Learning rate": f"{record.learning_rate:g}",
+    }
+    right = {
+        "No. Observations": str(record.nobs),
+        "Respondents": str(record.n_observed),
+        "Missing": f"{missing} ({missing / record.nobs:.1%})",
+        "Iterations": str(len(record.risk_path) - 1),
+        "Stopped by": record.stopped_by,
+        "Converged": str(record.converged),
+    }
+    if record.design:
+        left["Design"] = record.design
+    if record.n_dropped:
+        right["Rows dropped"] = str(record.n_dropped)
+    return _pairs("MNAR Boosting Results", left, right)
+
+
+def _limits(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _propensity(record: Record, alpha: float) -> list[Table]:
+    facts = record.propensity
+    assert facts is not None
+    model = Propensity(facts, record.df, None)
+    columns = (model.params, model.bse, model.pvalues, *model.conf_int(alpha).to_numpy().T)
+    rows = []
+    for name, coef, std_err, pvalue, low, high in zip(facts.names, *columns, strict=True):
+        test = ["", ""] if np.isnan(std_err) else [f"{coef / std_err:.3f}", f"{pvalue:.3f}"]
+        error = "(fixed)" if name == facts.fixed else _number(std_err)
+        rows.append([name, _number(coef), error, *test, _number(low), _number(high)])
+    law = "z" if record.df == np.inf else "t"
+    header = ["", "coef", "std err", law, f"P>|{law}|", *_limits(alpha)]
+    left = {
+        "Propensity converged": str(facts.converged),
+        "Identification check": facts.status or "not needed",
+    }
+    right = {
+        "Weights (1/pi)": f"{facts.min_weight:.2f} to {facts.max_weight:.2f}",
+        "Effective sample size": f"{facts.effective_size:.0f}",
+    }
+    title = f"Propensity ({facts.link}): {record.missingness}"
+    return [Table(title, header, rows, "lrrrrrr"), _pairs("Propensity diagnostics", left, right)]
+
+
+def _means(record: Record, alpha: float) -> Table:
+    std_err = np.nan if record.mean_std_err is None else record.mean_std_err
+    half = margin(alpha, record.df) * std_err
+    figures = [*map(_number, (record.mean, std_err, record.mean - half, record.mean + half))]
+    if record.mean_std_err is None:
+        figures[1] = "see mean()"
+    rows = [["Respondents' mean", *figures]]
+    if record.propensity is not None:
+        uncorrected = ["Respondents' mean", _number(record.respondents_mean), "", "", ""]
+        rows = [uncorrected, ["Corrected mean", *figures]]
+    return Table(
+        f"Mean of {record.response}", ["", "estimate", "std err", *_limits(alpha)], rows, "lrrrr"
+    )
+
+
+def _terms(record: Record, layout: Layout, params: pd.Series) -> list[Table]:
+    """Show no p-values: those of least squares do not apply to boosted terms."""
+    title = f"Fitted terms: {record.formula}"
+    terms = [term for term in layout.terms if term.codes]
+    if params.empty:
+        rows = [[term.label, str(len(term.names))] for term in terms] or [["Intercept", "1"]]
+        return [Table(title, ["", "columns"], rows, "lr")]
+    tables = []
+    if record.term_shares is not None:
+        shares = pd.Series(record.term_shares, [term.label for term in layout.terms])
+        chosen = shares[shares > 0].sort_values(ascending=False, kind="stable")
+        rows = [[str(label), f"{share:.1%}"] for label, share in chosen.items()]
+        heading = (
+            f"Selected terms: {len(chosen.drop('Intercept', errors='ignore'))} of {len(terms)}"
+        )
+        tables.append(Table(heading, ["", "share of risk reduction"], rows or [["none", ""]], "lr"))
+        params = params[params != 0] if params.any() else params
+    rows = [[str(name), _number(coef)] for name, coef in params.items()]
+    return [*tables, Table(title, ["", "coef"], rows, "lr")]

@@ -1,0 +1,1 @@
+"""The saved-results format, which `docs/saving.md` describes."""

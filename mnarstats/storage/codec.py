@@ -1,0 +1,150 @@
+"""Values to JSON and back. Anything but a JSON scalar or list is `{"type": ..., "value": ...}`."""
+
+import dataclasses
+import datetime
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.arguments import Arguments
+from mnarstats.boosting.learner import Ensemble, Linear
+from mnarstats.boosting.trees import Tree
+from mnarstats.errors import StorageError
+from mnarstats.formula.columns import ColumnType
+from mnarstats.formula.evaluate import Evaluator, Learned
+from mnarstats.formula.layout import Layout, Term
+from mnarstats.formula.sampling import Sampling
+from mnarstats.formula.scope import Factor
+from mnarstats.formula.spec import PredictorSpec
+from mnarstats.losses.plain import L1, L2, Huber, Quantile
+from mnarstats.nuisance.options import EmpiricalOutcome, KernelOutcome, NormalOutcome
+from mnarstats.results.record import PropensityRecord, Record, Spread
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A function or module that a formula uses: where to import it, if anywhere."""
+
+    module: str | None
+    attribute: str | None
+
+
+# These names and their classes' fields are the format: changing either takes a new version.
+_CLASSES: dict[str, Any] = {
+    "arguments": Arguments,
+    "column_type": ColumnType,
+    "empirical_outcome": EmpiricalOutcome,
+    "ensemble": Ensemble,
+    "evaluator": Evaluator,
+    "factor": Factor,
+    "huber": Huber,
+    "kernel_outcome": KernelOutcome,
+    "l1": L1,
+    "l2": L2,
+    "layout": Layout,
+    "learned_factor": Learned,
+    "linear": Linear,
+    "normal_outcome": NormalOutcome,
+    "propensity": PropensityRecord,
+    "quantile": Quantile,
+    "record": Record,
+    "reference": Reference,
+    "sampling": Sampling,
+    "spec": PredictorSpec,
+    "spread": Spread,
+    "term": Term,
+    "tree": Tree,
+}
+_TAGS = {cls: tag for tag, cls in _CLASSES.items()}
+_INLINE = 256
+
+
+def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Encode a value, appending its large arrays to `arrays`."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = float(value) if value.dtype.kind == "f" else value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"type": "float", "value": repr(value)}
+    if type(value) is list:
+        return [encode(item, arrays) for item in value]
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        if value.size > _INLINE or value.dtype.kind not in "biuf":
+            arrays.append(value)
+            return {"type": "npy", "value": len(arrays) - 1}
+        tag, parts = "array", [value.dtype.name, list(value.shape), value.ravel().tolist()]
+        return {"type": tag, "value": encode(parts, arrays)}
+    if (tag := _TAGS.get(type(value), "")) != "":
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"type": tag, "value": {k: encode(v, arrays) for k, v in fields.items()}}
+    tag, parts = _take_apart(value)
+    return {"type": tag, "value": encode(parts, arrays)}
+
+
+def _take_apart(value: Any) -> tuple[str, list[Any]]:
+    if type(value) is tuple:
+        return "tuple", list(value)
+    if type(value) is dict:
+        return "dict", [list(pair) for pair in value.items()]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    if isinstance(value, pd.Period):
+        return "period", [value.ordinal, value.freqstr]
+    if isinstance(value, datetime.datetime):
+        return "timestamp", [value.isoformat()]
+    if isinstance(value, datetime.date):
+        return "date", [value.isoformat()]
+    if isinstance(value, datetime.timedelta):
+        return "timedelta", [pd.Timedelta(value).isoformat()]
+    if isinstance(value, pd.MultiIndex):
+        return "multi_index", [value.get_level_values(j) for j in range(value.nlevels)]
+    if isinstance(value, pd.Index):
+        return "index", [value.name, pd.Series(value)]
+    if isinstance(value, pd.Series):
+        if isinstance(dtype := value.dtype, pd.CategoricalDtype):
+            codes = value.cat.codes.to_numpy()
+            return "categorical", [codes, dtype.categories.tolist(), bool(dtype.ordered)]
+        if isinstance(dtype, np.dtype) and dtype.kind != "O":
+            return "series", [value.to_numpy(), None]
+        return "series", [value.astype(object).where(value.notna(), None).tolist(), str(dtype)]
+    raise StorageError(
+        f"A value of type {type(value).__name__} cannot be stored without pickle. Use pickle for "
+        "these results, or replace it with plain numbers or text."
+    )
+
+
+_BUILDERS: dict[str, Any] = {
+    "array": lambda dtype, shape, flat: np.array(flat, dtype=dtype).reshape(shape),
+    "tuple": lambda *items: items,
+    "dict": lambda *pairs: dict(pairs),
+    "interval": pd.Interval,
+    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    "timestamp": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+    "timedelta": pd.Timedelta,
+    "multi_index": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "index": lambda name, values: pd.Index(values).rename(name),
+    "categorical": lambda *parts: pd.Series(pd.Categorical.from_codes(*parts)),
+    # pandas 2 reads the "str" of pandas 3 as a request to spell out every gap.
+    "series": lambda values, dtype: pd.Series(values, dtype="object" if dtype == "str" else dtype),
+}
+
+
+def decode(node: Any, arrays: list[np.ndarray]) -> Any:
+    """Invert `encode`."""
+    if isinstance(node, list):
+        return [decode(item, arrays) for item in node]
+    if not isinstance(node, dict):
+        return node
+    tag, value = node["type"], node["value"]
+    if tag == "float":
+        return float(value)
+    if tag == "npy":
+        return arrays[value]
+    if tag in _CLASSES:
+        return _CLASSES[tag](**{name: decode(item, arrays) for name, item in value.items()})
+    return _BUILDERS[tag](*decode(value, arrays))
