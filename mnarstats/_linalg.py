@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 _CHUNK = 8192
 # A Gram matrix resolves a column whose residual holds this share of its sum of squares.
 _RESOLVED = 1e-6
-# Below this share of its norm, a residual computed from the rows is rounding error.
-_NEGLIGIBLE = 1e-10
+# Below this share of the terms that cancelled in it, a residual is rounding error.
+_NEGLIGIBLE = 2e-13
 
 
 def gram(left: np.ndarray, weights: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
@@ -80,7 +80,7 @@ def orthonormalize(matrix: np.ndarray, weights: np.ndarray, after: Basis | None 
             combination -= transform @ (transform.T @ gram(matrix, weights, residuals))
             residuals = times(matrix, combination)
         cross = gram(residuals, weights)
-        alive = cross.diagonal() > _NEGLIGIBLE**2 * squares[pending]
+        alive = cross.diagonal() > (_NEGLIGIBLE * np.sqrt(squares) @ np.abs(combination)) ** 2
         dropped += [j for j, keep in zip(pending, alive, strict=True) if not keep]
         null = np.hstack([null, combination[:, ~alive]])
         pending = [j for j, keep in zip(pending, alive, strict=True) if keep]

@@ -1,9 +1,8 @@
 """Long loops through joblib, with a progress bar and the same numbers on any backend."""
 
 import functools
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -31,7 +30,9 @@ def run_all(
     batches = (items[start : start + size] for start in range(0, len(items), size))
     tasks = (delayed(_run_batch)(function, batch) for batch in batches)
     results: list[Result] = []
-    with tqdm(total=len(items), desc=label, disable=not progress, leave=False) as bar:
+    bar = tqdm(total=len(items), desc=label, disable=not progress, leave=False)
+    # The limit is process-wide, so threads of this process need it set around them all.
+    with bar, _one_blas_thread():
         for done in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
             results += done
             bar.update(len(done))
@@ -43,8 +44,10 @@ def _run_batch(function: Callable[[Item], Result], batch: Sequence[Item]) -> lis
         return [function(item) for item in batch]
 
 
-_lock = threading.Lock()
-_limits: list[Any] = []
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    """Stop workers from oversubscribing cores, and sums from depending on the thread count."""
+    limiter: AbstractContextManager[Any] = _controller().limit(limits=1)
+    return limiter
 
 
 @functools.cache
@@ -52,16 +55,3 @@ def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Stop workers from oversubscribing cores, and sums from depending on the thread count."""
-    # The limit is process-wide: the last thread to leave restores what the first one found.
-    with _lock:
-        _limits.append(_controller().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            _limits.pop().restore_original_limits()

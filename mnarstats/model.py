@@ -16,7 +16,7 @@ from mnarstats.arguments import Arguments
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.plan import make_plan
 from mnarstats.determinacy import require_determined, require_respondents
-from mnarstats.errors import DataWarning, OptionError
+from mnarstats.errors import DataError, DataWarning, OptionError
 from mnarstats.formula.columns import as_frame
 from mnarstats.formula.designs import Designs
 from mnarstats.formula.roles import read_formulas
@@ -44,6 +44,8 @@ class MNARBoost(Portable):
         self, arguments: Arguments, data: Any, names: Mapping[str, Any], design: Mapping[str, Any]
     ) -> None:
         scope = Scope(as_frame(data).copy(deep=_DEEP_COPY), names, arguments.engine)
+        if not len(scope.frame):
+            raise DataError("The data is empty: it has no rows. Check the filter that made it.")
         outcome = arguments.outcome_model
         formulas = read_formulas(
             scope, arguments.formula, arguments.missingness, getattr(outcome, "formula", None)

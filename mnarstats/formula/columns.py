@@ -63,7 +63,8 @@ def plain(column: pd.Series, name: str) -> pd.Series:
     column = column.reset_index(drop=True).rename(name)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return column.copy()
+        flag = dtype.categories.inferred_type == "boolean"
+        return _from_objects(column.astype(object), name) if flag else column.copy()
     if types.is_bool_dtype(dtype):
         return column.astype("boolean")
     if types.is_complex_dtype(dtype):

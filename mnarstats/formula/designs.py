@@ -61,8 +61,6 @@ class Designs:
     """
 
     def __init__(self, scope: Scope, formulas: Formulas, missing: str) -> None:
-        if not len(scope.frame):
-            raise DataError("The data is empty: it has no rows. Check the filter that made it.")
         self._formulas = formulas
         self._evaluator = Evaluator(scope.engine, scope.captured)
         self._learned: dict[str, Learned] = {}

@@ -107,7 +107,7 @@ class Evaluator(Portable):
             **self.names,
             # Copies, so that a function which works in place changes nothing else.
             "Q": lambda name: columns[name] if factor.is_column else columns[name].copy(),
-            RESPONSE: columns.get(RESPONSE),
+            RESPONSE: columns[RESPONSE].copy() if factor.uses_response else None,
             "_call_": functools.partial(self._call, outside),
         }
         try:

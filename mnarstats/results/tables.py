@@ -79,7 +79,8 @@ class Table(SimpleTable):
     def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
         """Render as a LaTeX tabular, which needs the booktabs package."""
         table = self._escaped(_latex)
-        body = rf"\textbf{{{table.title}}}" + "\n\n" + table.as_latex_tabular(False, **formats)
+        title, table.title = table.title, ""  # statsmodels would hide it in a comment.
+        body = rf"\textbf{{{title}}}" + "\n\n" + table.as_latex_tabular(False, **formats)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
 
     def as_csv(self, **formats: Any) -> str:

@@ -1,0 +1,52 @@
+"""Formulas and data that several benchmarks, and the tests, share."""
+
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+X9 = [f"x{j}" for j in range(1, 10)]
+SPLINES = {1: "y ~ bs(x1) + bs(x2)", 2: "y ~ " + " + ".join(f"bs({x})" for x in X9)}
+TRUE_OUTCOME = {1: "y ~ x1 * x2", 2: "y ~ " + " + ".join(X9)}
+MISSINGNESS = {1: "R ~ x1 + x2 + Y", 2: "R ~ " + " + ".join(X9[:8]) + " + Y"}
+
+WAGE_FORMULA = "wage1993 ~ bs(wage1992) + age1993 + female"
+WAGE_MISSINGNESS = "R ~ age1993 + female + Y"
+
+
+@functools.cache
+def validation_data(name: str) -> pd.DataFrame:
+    """Read one of the real survey files, which the repository does not hold."""
+    folder = os.environ.get("MNARSTATS_VALIDATION_DATA")
+    if not folder:
+        raise SystemExit(f"Set MNARSTATS_VALIDATION_DATA to the folder that holds {name}.")
+    return pd.read_csv(Path(folder) / name)
+
+
+def impose_nonresponse(
+    population: pd.DataFrame, response: str, covariate: str, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Standardise, draw 2,501 rows, and hide 31% of the response; return both versions."""
+    rng = np.random.default_rng(seed)
+    scaled = (population - population.mean()) / population.std()
+    full = scaled.iloc[rng.integers(len(scaled), size=2501)].reset_index(drop=True)
+    score = (-0.7 * full[response] + 0.2 * full[covariate]).to_numpy()
+    shift = optimize.brentq(lambda c: special.expit(c + score).mean() - 0.69, -10, 10)
+    observed = rng.random(len(full)) < special.expit(shift + score)
+    return full, full.assign(**{response: full[response].where(observed)})
+
+
+def wage_population(logs: bool) -> pd.DataFrame:
+    """Return real wages from NLSY79, in levels or in logs."""
+    wages = validation_data("nlsy79_wages.csv")[["wage1992", "wage1993", "age1993", "female"]]
+    if logs:
+        return wages.assign(wage1992=np.log(wages["wage1992"]), wage1993=np.log(wages["wage1993"]))
+    return wages
+
+
+def wage_sample(logs: bool, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Draw one run of the wage experiment."""
+    return impose_nonresponse(wage_population(logs), "wage1993", "female", seed)

@@ -1,0 +1,43 @@
+import os
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+from helpers import survey_frame
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=20,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def frame():
+    """A synthetic survey, which no test may leave changed."""
+    data = survey_frame()
+    yield data
+    assert data.equals(survey_frame())
+
+
+@pytest.fixture
+def validation():
+    if not os.environ.get("MNARSTATS_VALIDATION_DATA"):
+        pytest.skip("MNARSTATS_VALIDATION_DATA does not name the folder of real survey files")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
