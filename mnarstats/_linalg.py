@@ -91,6 +91,12 @@ def orthonormalize(matrix: np.ndarray, weights: np.ndarray, after: Basis | None 
     return Basis(transform, dropped, null)
 
 
+def rough_inverse_root(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Orthonormalize in one pass, dropping nearly dependent columns: enough for a diagnostic."""
+    cross = gram(matrix, weights)
+    return _inverse_root(cross, cross.diagonal())[1]
+
+
 def _inverse_root(cross: np.ndarray, squares: np.ndarray) -> tuple[list[int], np.ndarray]:
     """Invert the Cholesky factor of the columns that it resolves."""
     p = len(cross)

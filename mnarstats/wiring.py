@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class NuisanceLabels:
         The coefficients in the solver's order, and those to show in the formula's order.
     shadow : list of str
         Covariates of the outcome model that the missingness formula leaves out.
-    shadow_free : ndarray
+    shadow_free : list of ndarray
         The outcome model's columns that involve none of those.
     enriched : bool
         Whether the outcome model has any term that the missingness formula lacks.
@@ -46,7 +47,7 @@ class NuisanceLabels:
     shown: list[str]
     n_varying: int
     shadow: list[str]
-    shadow_free: np.ndarray
+    shadow_free: list[np.ndarray]
     enriched: bool
 
     def require_one_coefficient(self, purpose: str) -> None:
@@ -106,7 +107,7 @@ def make_nuisance(
         selection.names if estimated else fixed.layout.names,
         design.n_varying,
         shadow,
-        outcome.matrix[:, np.flatnonzero(free) if shadow else []],
+        list(compress(outcome.matrix.T, free)) if shadow else [],
         bool({t.codes for t in layout.terms} - {(), *(t.codes for t in fixed.layout.terms)}),
     )
     if arguments.gamma_y is not None:

@@ -28,7 +28,7 @@ from mnarstats.formula.splines import bs
     ],
 )
 def test_naive_l2_is_statsmodels_ols(frame, terms, engine):
-    ols = smf.ols(f"full ~ {terms}", frame, eval_env=patsy.EvalEnvironment([{"np": np}])).fit()
+    ols = smf.ols(f"full ~ {terms}", frame, eval_env={"np": np}).fit()
     results = fit(frame, f"full ~ {terms}", None, method="naive", engine=engine)
     np.testing.assert_allclose(results.predict(frame[:7]), ols.fittedvalues[:7], atol=1e-8)
     if engine == "patsy":

@@ -48,9 +48,9 @@ def test_the_closed_form_is_the_quadrature(frame, options):
     point = solution_of(fit(frame, **options)).point
     assert point.equation.closed_form
     point.equation.closed_form = False
-    np.testing.assert_allclose(
-        point.equation(point.phi).contributions, point.contributions, atol=1e-8
-    )
+    summed = point.equation(point.phi)
+    np.testing.assert_allclose(summed.damping, point.damping, atol=1e-8)
+    np.testing.assert_allclose(summed.direction, point.direction, atol=1e-8)
 
 
 def test_missing_at_random_is_logistic_regression(frame):

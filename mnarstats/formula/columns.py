@@ -185,10 +185,14 @@ class ColumnType:
     def of(cls, column: pd.Series) -> "ColumnType":
         """Describe a plain column without gaps."""
         if column.dtype == float:
-            values = np.sort(column.to_numpy())
-            steps = np.flatnonzero(values[1:] != values[:-1])
-            few = tuple(values[np.r_[steps, -1]].tolist()) if len(steps) < 12 else None
-            quartiles = tuple(values[np.arange(5) * (len(values) - 1) // 4].tolist())
+            values = column.to_numpy()
+            # Quartiles only place curves, so a thinned sample will do.
+            sample = np.sort(values[:: len(values) // 20_000 + 1])
+            middle = sample[np.arange(1, 4) * (len(sample) - 1) // 4].tolist()
+            quartiles = (float(values.min()), *middle, float(values.max()))
+            few = None
+            if np.count_nonzero(np.diff(sample)) < 12 and len(seen := np.unique(values)) <= 12:
+                few = tuple(seen.tolist())
             return cls("number", quartiles[2], quartiles, few)
         codes, levels = distinct(column)
         typical = levels[int(np.bincount(codes).argmax())]

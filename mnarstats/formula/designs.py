@@ -65,6 +65,7 @@ class Designs:
         self._evaluator = Evaluator(scope.engine, scope.captured)
         self._learned: dict[str, Learned] = {}
         self._values: dict[str, np.ndarray] = {}
+        self._designs: dict[Side, Design] = {}
         self._contrasts: dict[str, Any] = {}
 
         own = {name: as_numbers(scope.columns[name], name) for name in formulas.response_columns}
@@ -104,8 +105,10 @@ class Designs:
 
     def design(self, side: Side) -> Design:
         """Build the design of a side that does not involve `Y`."""
-        layout = self._layout(side)
-        return Design(layout.assemble(self._values, self.n), layout)
+        if side not in self._designs:
+            layout = self._layout(side)
+            self._designs[side] = Design(layout.assemble(self._values, self.n), layout)
+        return self._designs[side]
 
     def selection(self, side: Side) -> Selection:
         """Build the missingness design."""

@@ -91,7 +91,11 @@ def default_outcome(scope: Scope, formulas: Formulas) -> Side:
         terms.append(tuple(factor for factor in term if not factor.uses_response))
         mixed = [name for factor in term if factor.uses_response for name in factor.columns]
         terms += [(scope.column_factor(name),) for name in mixed]
-    return Side(_unique([term for term in terms if term]))
+    # A bare bs(x) spans x. Leaving x out often lets the two models share one design.
+    splines = {term[0].code for term in formulas.predictors.terms if len(term) == 1}
+    return Side(
+        _unique([t for t in terms if len(t) > 1 or (t and f"bs({t[0].code})" not in splines)])
+    )
 
 
 def _left(parsed: Parsed, formula: str, expected: str) -> str:

@@ -41,15 +41,14 @@ def bs(
         degree = count("The degree of bs()", degree, 0)
         n_knots = 2 if df is None else _knot_count(df, degree, include_intercept)
         require_size("bs()", len(values), min(n_knots + degree, MAX_COLUMNS + 1))
-        ordered = np.sort(values)
-        low = float(ordered[0] if lower_bound is None else lower_bound)
-        high = float(ordered[-1] if upper_bound is None else upper_bound)
+        low = float(values.min() if lower_bound is None else lower_bound)
+        high = float(values.max() if upper_bound is None else upper_bound)
         if not low < high:
             raise FormulaError(
                 f"bs() needs a range of values, but gets {low:g} to {high:g}. Drop the term."
             )
         if knots is None:
-            inner, degree = _quantile_knots(ordered, n_knots, degree, low, high)
+            inner, degree = _quantile_knots(values, n_knots, degree, low, high)
         else:
             inner = _given_knots(knots, None if df is None else n_knots, low, high)
         _state.update(knots=np.r_[low, inner, high], degree=degree)
@@ -71,27 +70,35 @@ def _given_knots(knots: ArrayLike, expected: int | None, low: float, high: float
 
 
 def _quantile_knots(
-    ordered: np.ndarray, n_knots: int, degree: int, low: float, high: float
+    values: np.ndarray, n_knots: int, degree: int, low: float, high: float
 ) -> tuple[np.ndarray, int]:
     """Place knots at quantiles, merging and thinning them until the data can fill the basis."""
     # Rounded, so that a quantile which falls on a data point is exactly that point.
-    position = np.round(np.arange(1, n_knots + 1) * (len(ordered) - 1) / (n_knots + 1), 6)
-    below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
+    position = np.round(np.arange(1, n_knots + 1) * (len(values) - 1) / (n_knots + 1), 6)
+    ranks = np.r_[np.floor(position), np.ceil(position)].astype(int)
+    below, above = np.partition(values, ranks)[ranks].reshape(2, -1)
     inner = np.unique(below + (above - below) * (position % 1))
     inner = inner[(inner > low) & (inner < high)]
-    points = ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
+    # The first rows usually show that no interval is short of values, which spares a full sort.
+    if _inside(np.unique(values[:1000]), np.r_[low, inner, high]).min() > degree:
+        return inner, degree
+    points = np.unique(values)
     if degree and len(points) < len(inner) + degree + 1:
         return points[(points > low) & (points < high)], 1
     while len(inner):
         edges = np.r_[low, inner, high]
-        inside = np.searchsorted(points, edges[1:]) - np.searchsorted(points, edges[:-1], "right")
-        if inside.min() > degree:
+        if (inside := _inside(points, edges)).min() > degree:
             break
         basis = _basis(points, edges, degree)
         if np.linalg.matrix_rank(basis) == basis.shape[1]:
             break
         inner = np.delete(inner, np.argmin(inside[:-1] + inside[1:]))
     return inner, degree
+
+
+def _inside(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Count the sorted points strictly within each interval."""
+    return np.searchsorted(points, edges[1:]) - np.searchsorted(points, edges[:-1], "right")
 
 
 def _basis(x: np.ndarray, edges: np.ndarray, degree: int) -> np.ndarray:

@@ -76,7 +76,7 @@ def _covariance_root(estimate: Estimate, matrix: np.ndarray, adjust_leverage: bo
             if dr:
                 errors = responses.y - estimate.nonrespondents.mean
                 through_phi += gram(basis, rate * errors, design)
-        effects += influence(solution) @ through_phi[:, : solution.n_free].T
+        effects += influence(solution, through_phi)
     return transform @ symmetric_root(estimate.problem.survey.covariance(effects))
 
 

@@ -83,11 +83,6 @@ class Point(ABC):
         self.value = (self.scale * self.residual) @ self.direction
 
     @property
-    def contributions(self) -> np.ndarray:
-        """Each row's term of the equation."""
-        return (self.scale * self.residual)[:, None] * self.direction
-
-    @property
     def odds_decay(self) -> np.ndarray:
         """Minus the derivative of each respondent's odds in the linear predictor."""
         link = self.equation.link

@@ -1,12 +1,13 @@
 """How much the data say about the coefficient of the response."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
-from mnarstats._linalg import orthonormalize, solve_square
+from mnarstats._linalg import rough_inverse_root, solve_square
 from mnarstats.nuisance.equation import Equation
 from mnarstats.nuisance.profile import Profile, efficient_score, reach
 from mnarstats.nuisance.propensity import covariance, fit_propensity
@@ -41,7 +42,7 @@ class FirstStage:
 
 
 def first_stage(
-    equation: Equation, survey: Survey, n_free: int, controls: np.ndarray | None = None
+    equation: Equation, survey: Survey, n_free: int, controls: Sequence[np.ndarray] = ()
 ) -> FirstStage:
     """Regress each free varying column on its expectation, net of the rest; keep the weakest.
 
@@ -50,14 +51,15 @@ def first_stage(
     design, weights = equation.design, equation.responses.respondent_weights
     k = design.n_fixed
     expected = equation.expected[:, : n_free - k]
-    known = [design.matrix[:, :k].T] + ([] if controls is None else [controls.T])
+    known = [*design.matrix[:, :k].T, *controls]
     stages = []
     for j in range(n_free - k):
-        others = np.vstack([*known, np.delete(expected, j, axis=1).T]).T
-        basis = orthonormalize(others, weights)
-        pair = np.column_stack([expected[:, j], design.matrix[:, k + j]])
-        signal, target = (pair - others @ basis.solve(others.T @ (weights[:, None] * pair))).T
-        df = max(equation.law.n_params - basis.rank, 1)
+        columns = [*known, *np.delete(expected, j, axis=1).T]
+        others = np.array(columns).reshape(len(columns), len(weights)).T
+        root = rough_inverse_root(others, weights)
+        pair = np.array([expected[:, j], design.matrix[:, k + j]])
+        signal, target = pair - ((pair * weights) @ others @ root @ root.T) @ others.T
+        df = max(equation.law.n_params - root.shape[1], 1)
         size = weights @ signal**2
         if size < 1e-14 * weights.sum():
             return FirstStage(0.0, df, exists=False)

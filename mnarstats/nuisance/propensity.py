@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mnarstats._linalg import solve_square
+from mnarstats._linalg import solve_square, times
 from mnarstats.nuisance.equation import Equation
 from mnarstats.nuisance.profile import Profile, reach
 from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, consistent_start, solve
@@ -57,22 +57,21 @@ def _best_effort(profile: Profile) -> float:
     return float(min(profile.grid[squares <= np.nanmin(squares) + 1], key=abs))
 
 
-def influence(solution: Solution) -> np.ndarray:
-    """Return each row's influence on the free `phi`; NaN without a root.
+def influence(solution: Solution, loadings: np.ndarray) -> np.ndarray:
+    """Return each row's influence on `loadings @ phi`; NaN without a root.
 
     The respondents' law has none to first order: any instrument gives a mean-zero equation.
     """
     point, k = solution.point, solution.n_free
-    inverse = solve_square(point.jacobian[:k, :k], np.eye(k))
-    return -point.contributions[:, :k] @ (inverse.T if solution.converged else inverse * np.nan)
+    pull = solve_square(point.jacobian[:k, :k].T, -loadings[:, :k].T)
+    effects = times(point.direction[:, :k], pull if solution.converged else pull * np.nan)
+    effects *= (point.scale * point.residual)[:, None]
+    return effects
 
 
 def covariance(solution: Solution, survey: Survey) -> np.ndarray:
     """Return the sandwich covariance of all `phi`, with zeros for a fixed one."""
-    k = solution.n_free
-    full = np.zeros((len(solution.point.phi),) * 2)
-    full[:k, :k] = survey.covariance(influence(solution))
-    return full
+    return survey.covariance(influence(solution, np.eye(len(solution.point.phi))))
 
 
 def separated(solution: Solution) -> np.ndarray:
