@@ -2,10 +2,13 @@
 
 import functools
 import os
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy import optimize, special
 
 X9 = [f"x{j}" for j in range(1, 10)]
@@ -50,3 +53,15 @@ def wage_population(logs: bool) -> pd.DataFrame:
 def wage_sample(logs: bool, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Draw one run of the wage experiment."""
     return impose_nonresponse(wage_population(logs), "wage1993", "female", seed)
+
+
+def repeat(run: Callable[..., dict], n_runs: int, *args: object, **options: object) -> pd.DataFrame:
+    """Call `run(seed, ...)` for each seed on every core, with warnings off."""
+    tasks = (delayed(_quietly)(run, seed, *args, **options) for seed in range(n_runs))
+    return pd.DataFrame(Parallel(n_jobs=-1)(tasks))
+
+
+def _quietly(run: Callable[..., dict], *args: object, **options: object) -> dict:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return run(*args, **options)

@@ -1,0 +1,50 @@
+"""Write a benchmark's tables and figures where the docs include them."""
+
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+FOLDER = Path(__file__).parents[1] / "docs" / "measured"
+
+
+def write_table(name: str, table: pd.DataFrame, digits: int = 3) -> None:
+    """Save a frame, with its index, as a Markdown table, and print it."""
+
+    def text(value: object) -> str:
+        if isinstance(value, float):
+            return "" if pd.isna(value) else f"{round(value, digits) + 0:.{digits}f}"
+        return str(value)
+
+    flat = table.reset_index()
+    rows = [list(flat.columns), ["---"] * flat.shape[1], *flat.itertuples(index=False)]
+    _write(name, "\n".join("| " + " | ".join(map(text, row)) + " |" for row in rows))
+
+
+def write_machine(name: str) -> None:
+    """Record what a timing ran on."""
+    processor = platform.processor() or platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        models = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        processor = models[0].split(": ")[1] if models else processor
+    packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "pandas", "statsmodels"))
+    _write(
+        name,
+        f"Measured on {os.cpu_count()} cores ({processor}), Python "
+        f"{platform.python_version()}, {packages}.",
+    )
+
+
+def write_figure(name: str, figure: Figure) -> None:
+    """Save a figure."""
+    FOLDER.mkdir(exist_ok=True)
+    figure.savefig(FOLDER / f"{name}.png", dpi=100)
+
+
+def _write(name: str, text: str) -> None:
+    FOLDER.mkdir(exist_ok=True)
+    (FOLDER / f"{name}.md").write_text(text + "\n")
+    print(f"\n{name}\n{text}", flush=True)
