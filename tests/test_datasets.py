@@ -53,7 +53,7 @@ def test_options_that_contradict(options):
 def test_one_wage_dominates_the_cps_weights():
     data = mn.datasets.load_cps91()
     assert len(data) == 5634 and data["hrwage"].isna().mean() == pytest.approx(0.417, abs=5e-4)
-    call = ("np.log(hrwage) ~ educ + bs(exper)", "R ~ kidlt6 + nwifeinc + Y")
+    call = ("np.log(hrwage) ~ bs(educ) + bs(exper)", "R ~ kidlt6 + nwifeinc + Y")
     with pytest.warns(WeightWarning, match="max_weight"):
         results = fit(data, *call)
     assert results.propensity.weights.idxmax() == data["hrwage"].idxmin()
