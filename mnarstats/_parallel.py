@@ -18,8 +18,9 @@ def run_all(
     n_jobs: int | None,
     progress: bool,
     label: str,
+    delay: float = 0,
 ) -> list[Result]:
-    """Apply a function to every item, in order."""
+    """Apply a function to every item, in order. The bar appears after `delay` seconds."""
     from joblib import Parallel, delayed
     from tqdm import tqdm
 
@@ -30,7 +31,7 @@ def run_all(
     batches = (items[start : start + size] for start in range(0, len(items), size))
     tasks = (delayed(_run_batch)(function, batch) for batch in batches)
     results: list[Result] = []
-    bar = tqdm(total=len(items), desc=label, disable=not progress, leave=False)
+    bar = tqdm(total=len(items), desc=label, disable=not progress, leave=False, delay=delay)
     # The limit is process-wide, so threads of this process need it set around them all.
     with bar, _one_blas_thread():
         for done in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):

@@ -28,18 +28,17 @@ def require_determined(
     matrix: np.ndarray,
     basis: Basis,
     names: Sequence[str],
-    rows: np.ndarray,
     unique: bool = True,
 ) -> None:
     """Refuse columns that are dependent among the respondents, whose `basis` is given.
 
-    Unless the coefficients must be `unique`, a dependence that holds on all `rows` is harmless.
+    Unless the coefficients must be `unique`, a dependence that holds on all rows is harmless.
     """
     if not basis.dropped:
         return
     sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
     parts = np.abs(basis.null) * sizes[:, None]
-    everywhere = np.abs(matrix @ basis.null)[rows].max(axis=0) <= 1e-8 * parts.max(axis=0)
+    everywhere = np.abs(matrix @ basis.null).max(axis=0) <= 1e-8 * parts.max(axis=0)
     for position, column in enumerate(basis.dropped):
         if everywhere[position] and not unique:
             continue

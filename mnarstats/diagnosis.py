@@ -45,8 +45,9 @@ def assess_propensity(fit: Estimate, inputs: Inputs) -> tuple[PropensityRecord |
     """Describe the propensity, and judge its root, its identification and its weights."""
     solution, labels, survey = fit.propensity, inputs.labels, fit.problem.survey
     if solution is None or labels is None:
-        if fit.responses.weights[~fit.responses.observed].any():
-            return None, [Note("The naive fit uses the respondents alone, with no correction.")]
+        if not fit.responses.observed.all():
+            text = "The naive fit uses the respondents alone, and no missingness model or option."
+            return None, [Note(text)]
         return None, [Note("No response is missing, so this is the ordinary boosting fit.")]
 
     design = solution.point.equation.design
@@ -59,13 +60,12 @@ def assess_propensity(fit: Estimate, inputs: Inputs) -> tuple[PropensityRecord |
     if fixed:
         notes.insert(0, _fixed_note(params[-1], labels.names[-1], labels.shown, design.n_varying))
     if not solution.converged:
-        remedy = (
-            "Fix gamma_y and use sensitivity(), or" if not fixed else "Move gamma_y towards 0, or"
-        )
+        remedy = "Move gamma_y towards 0, or revise" if params[-1] else "Simplify"
+        remedy = remedy if fixed else "Fix gamma_y and use sensitivity(), or revise"
         text = (
             "The propensity equation has no root, so the propensity did not converge: no "
             "coefficients make the weighted respondents match the nonrespondents. This is a "
-            f"best-effort fit, without standard errors. {remedy} revise the missingness formula."
+            f"best-effort fit, without standard errors. {remedy} the missingness formula."
         )
         notes.insert(0, Note(text, ConvergenceWarning))
     elif (infinite := separated(solution)).any():
@@ -76,7 +76,7 @@ def assess_propensity(fit: Estimate, inputs: Inputs) -> tuple[PropensityRecord |
         )
         notes.append(Note(text, ModelWarning))
 
-    weights = fit.inverse_propensity[fit.responses.respondent_weights > 0]
+    weights = fit.inverse_propensity[fit.responses.observed]
     order = [labels.names.index(name) for name in labels.shown]
     transform = design.transform[order]
     record = PropensityRecord(
@@ -170,6 +170,13 @@ def _weight_notes(fit: Estimate, weights: np.ndarray) -> list[Note]:
             "plot_weights), transform a skewed response, or set max_weight."
         )
         notes.append(Note(text, WeightWarning))
+    elif not 0.75 < fit.weight_ratio < 1.33:
+        text = (
+            f"The weights add up to {fit.weight_ratio:.2f} times the sample, where a sound "
+            "propensity gives about 1. The data contradict the missingness formula, or the fixed "
+            "gamma_y: revise it."
+        )
+        notes.append(Note(text, WeightWarning))
     return notes
 
 
@@ -212,6 +219,8 @@ def describe(
     """Gather everything that results show without the rows."""
     arguments, path, plan = inputs.arguments, fit.path, fit.settings.plan
     stopped_by, converged, stopping_notes = _stopping(fit, cv_risk)
+    if inputs.sampling.weights is not None and (zeros := (inputs.sampling.weights == 0).sum()):
+        notes = [Note(f"{zeros} rows have a weight of 0, and are left out."), *notes]
     notes = [*map(Note, inputs.notes), *notes, *stopping_notes]
     gains = np.zeros(len(inputs.spec.layout.terms))
     for step in path.steps:
@@ -248,6 +257,12 @@ def describe(
 
 def _stopping(fit: Estimate, cv_risk: np.ndarray | None) -> tuple[str, bool, list[Note]]:
     path, plan = fit.path, fit.settings.plan
+    if not path.steps and fit.problem.features.matrix.shape[1] > 1:
+        text = "No boosting step helped, so the fit is a constant."
+        if cv_risk is None and not plan.learner.linear:
+            text += " The learner sees gradients scaled to 1; check that it is not too restrictive."
+            return "tolerance", True, [Note(text, ModelWarning)]
+        return "tolerance" if path.settled else "cross-validation", True, [Note(text)]
     if path.settled:
         return "tolerance", True, []
     if cv_risk is not None and len(path.steps) < len(cv_risk) - 1:

@@ -28,7 +28,6 @@ from mnarstats.nuisance.options import Outcome
 from mnarstats.pipeline import Problem, Settings, estimate
 from mnarstats.results.analysis import Analysis, Inputs
 from mnarstats.results.results import MNARResults
-from mnarstats.survey import Survey
 
 # Under copy-on-write a shallow copy is already safe from the caller's later edits.
 _DEEP_COPY = int(pd.__version__.split(".")[0]) < 3
@@ -52,20 +51,24 @@ class MNARBoost(Portable):
         )
         for name in wiring.by_columns(outcome, scope):
             scope.column_factor(name)
-        designs = Designs(scope, formulas, arguments.missing)
-        for note in designs.notes:
-            warn(note, DataWarning)
-        sampling = read_sampling(scope, designs.keep, **design)
-        responses = wiring.make_responses(designs, sampling)
+        sampling = read_sampling(scope, **design)
+        weights = np.ones(len(scope.frame)) if sampling.weights is None else sampling.weights
+        designs = Designs(scope, formulas, arguments.missing, weights != 0)
+        sampling.require_usable(designs.keep)
+        responses, survey = wiring.make_sample(designs, weights, sampling)
         matrix, spec = designs.predictors()
 
         nuisance = labels = None
-        if arguments.method != "naive" and responses.weights[~responses.observed].any():
+        if arguments.method != "naive" and responses.observed.all():
+            wiring.require_weighted_nonrespondents(scope, formulas, weights)
+        elif arguments.method != "naive":
             nuisance, labels = wiring.make_nuisance(arguments, scope, formulas, designs, responses)
+        for note in designs.notes:
+            warn(note, DataWarning)
         self._problem = Problem(
             wiring.make_features(matrix, spec.layout),
             responses,
-            Survey.of(designs.keep, sampling.strata, sampling.clusters),
+            survey,
             nuisance,
             arguments.method if arguments.method in ("bj", "dr") else "ipw",
             arguments.loss,
@@ -133,7 +136,7 @@ class MNARBoost(Portable):
             terms in ``Y``, such as ``Y:sex``, are still estimated.
         weights, strata, clusters : str or array_like, optional
             The survey design, as column names or one value per row. Weights are sampling
-            weights, and clusters are numbered within strata.
+            weights, where 0 leaves a row out, and clusters are numbered within strata.
         max_weight : float, optional
             A cap on one over the propensity, which trades bias for variance.
         missing : {"drop", "raise"}
@@ -231,7 +234,7 @@ class MNARBoost(Portable):
         remedy = "Use fewer terms, or learner='componentwise'."
         require_respondents(where, layout, matrix.shape[1], responses.n_respondents, remedy)
         basis = orthonormalize(matrix, responses.respondent_weights)
-        require_determined(where, matrix, basis, layout.names, responses.weights > 0)
+        require_determined(where, matrix, basis, layout.names)
 
 
 mnarboost = MNARBoost.from_formula

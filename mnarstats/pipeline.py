@@ -77,7 +77,14 @@ class Estimate:
     @property
     def effective_size(self) -> float:
         """Kish's effective number of respondents under the weights `1 / pi`."""
-        return effective_size(self.inverse_propensity[self.responses.weights > 0])
+        return effective_size(self.inverse_propensity)
+
+    @property
+    def weight_ratio(self) -> float:
+        """The reweighted respondents' total over the sample's, before any cap: near 1 if sound."""
+        assert self.propensity is not None
+        totals = self.responses.weights @ (self.responses.observed + self.propensity.point.odds)
+        return float(totals / self.responses.weights.sum())
 
     @cached_property
     def nonrespondents(self) -> Nonrespondents:

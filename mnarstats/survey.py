@@ -36,7 +36,7 @@ class Survey:
         within = np.arange(n) if clusters is None else clusters
         keys, unit = np.unique(strata * n + within, return_inverse=True)
         used = np.unique(unit[keep])
-        df = max(len(used) - len(np.unique(keys[used] // n)), 1)
+        df = len(used) - len(np.unique(keys[used] // n))
         return cls(unit[keep], keys // n, float(df))
 
     @property
@@ -71,11 +71,16 @@ class Survey:
         counts = np.bincount(drawn, minlength=len(self.stratum))
         return (counts * (sizes / (sizes - 1))[self.stratum])[self.unit]
 
-    def folds(self, n_folds: int, rng: np.random.Generator) -> np.ndarray:
-        """Deal whole units into folds, evenly within strata; return each row's fold."""
+    def folds(self, n_folds: int, rng: np.random.Generator, rank: np.ndarray) -> np.ndarray:
+        """Deal whole units into folds, evenly within strata; return each row's fold.
+
+        Units are taken in the order of their rows' `rank`, so that row order does not matter.
+        """
         used, unit = np.unique(self.unit, return_inverse=True)
-        order = np.lexsort((rng.random(len(used)), self.stratum[used]))
-        return (np.argsort(order) % n_folds)[unit]
+        first = np.full(len(used), len(rank))
+        np.minimum.at(first, unit, rank)
+        luck = rng.random(len(used))[np.argsort(np.argsort(first))]
+        return (np.argsort(np.lexsort((luck, self.stratum[used]))) % n_folds)[unit]
 
 
 def _sum_by(groups: np.ndarray, n_groups: int, values: np.ndarray) -> np.ndarray:

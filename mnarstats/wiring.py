@@ -25,6 +25,7 @@ from mnarstats.nuisance.links import LINKS
 from mnarstats.nuisance.normal import Cell, NormalDensity
 from mnarstats.nuisance.options import EmpiricalOutcome, KernelOutcome, NormalOutcome
 from mnarstats.pipeline import Nuisance
+from mnarstats.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -65,13 +66,28 @@ def make_features(matrix: np.ndarray, layout: Layout) -> Features:
     return Features(matrix, tuple(layout.slices), smooth, not layout.terms[0].codes)
 
 
-def make_responses(designs: Designs, sampling: Sampling) -> Responses:
-    """Scale the weights to average 1, and check that respondents are left."""
-    weights = np.ones(designs.n) if sampling.weights is None else sampling.weights[designs.keep]
-    weights = weights / weights[weights > 0].mean()
-    if not weights[designs.observed].any():
-        raise DataError("There is no observed response with a positive weight. Check the weights.")
-    return Responses(np.where(designs.observed, designs.y, 0.0), designs.observed, weights)
+def make_sample(
+    designs: Designs, weights: np.ndarray, sampling: Sampling
+) -> tuple[Responses, Survey]:
+    """Scale the weights to average 1, and check that the rows in use leave a variance."""
+    survey = Survey.of(designs.keep, sampling.strata, sampling.clusters)
+    if survey.df < 1:
+        raise DataError(
+            "The rows in use lie in one cluster per stratum, so no variance can be estimated. "
+            "Merge strata, or widen the sample."
+        )
+    y, weights = np.where(designs.observed, designs.y, 0.0), weights[designs.keep]
+    return Responses(y, designs.observed, weights / weights.mean()), survey
+
+
+def require_weighted_nonrespondents(scope: Scope, formulas: Formulas, weights: np.ndarray) -> None:
+    """Refuse weights that were made for the respondents alone."""
+    gaps = np.any([scope.columns[name].isna() for name in formulas.response_columns], axis=0)
+    if gaps.any() and not weights[gaps].any():
+        raise DataError(
+            "Every nonrespondent has a weight of 0, which leaves nothing to correct for. Pass the "
+            "design weights from before any adjustment for nonresponse, or use method='naive'."
+        )
 
 
 def make_nuisance(
@@ -87,7 +103,7 @@ def make_nuisance(
     names = fixed.layout.names + terms.layout.names
     where = "the missingness formula"
     require_respondents(where, fixed.layout, len(names), n_observed, "Use fewer terms.")
-    if not np.ptp(responses.y[responses.respondent_weights > 0]):
+    if not np.ptp(responses.y[responses.observed]):
         raise DataError(
             f"Every observed {formulas.response.label!r} is the same, so nothing shows how "
             "responding depends on it. Check the column, or use method='naive'."
@@ -133,7 +149,7 @@ def _missingness_design(
             "Use terms in Y that are defined for every row."
         )
     basis = ordered_basis(raw, covariates.shape[1], responses)
-    require_determined("the missingness formula", raw, basis, names, responses.weights > 0)
+    require_determined("the missingness formula", raw, basis, names)
     return whiten(raw, y, covariates.shape[1], terms, basis, responses)
 
 
@@ -185,6 +201,5 @@ def _cell(
         needed = orthonormalize(matrix, responses.weights[rows]).rank + 1
         remedy = "Merge cells, or use" if label else "Give outcome_model a formula with"
         require_respondents(where, outcome.layout, needed, n_observed, f"{remedy} fewer terms.")
-    used = responses.weights[rows] > 0
-    require_determined(where, matrix, basis, outcome.layout.names, used, unique=False)
+    require_determined(where, matrix, basis, outcome.layout.names, unique=False)
     return Cell(rows, matrix if keep_terms else times(matrix, basis.transform), label or "the data")

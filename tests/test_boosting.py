@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from experiments import MISSINGNESS, SPLINES, TRUE_OUTCOME, X9
 from helpers import assert_same_fit, fit, quiet, said, survey_frame
 from scipy import optimize, special
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import ExtraTreeRegressor
 
@@ -204,3 +204,31 @@ def test_trees_say_what_to_install(frame, monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.tree", None)
     with pytest.raises(DependencyError, match="pip install scikit-learn"):
         fit(frame, how={"learner": "tree"})
+
+
+@pytest.mark.parametrize("loss", ["l1", "huber"])
+@pytest.mark.parametrize(
+    "how", [{}, {"learner": "componentwise"}, {"learner": "tree", "max_iter": 30}]
+)
+def test_a_wild_response_does_not_stop_a_robust_fit(frame, loss, how):
+    row = frame.index == frame["y"].idxmax()
+    fits = [
+        fit(frame.assign(y=frame["y"].mask(row, value)), LINEAR, method="naive", loss=loss, how=how)
+        for value in (100, 1e9 + 1)
+    ]
+    np.testing.assert_allclose(fits[0].fittedvalues, fits[1].fittedvalues, atol=0.01)
+
+
+def test_a_learner_that_fails_or_fits_nothing_says_so(frame):
+    with pytest.raises(OptionError, match="PoissonRegressor failed"):
+        fit(frame, how={"learner": PoissonRegressor()})
+    with pytest.warns(ModelWarning, match="the fit is a constant"):
+        fit(frame, how={"learner": Lasso(alpha=100)})
+
+
+def test_folds_do_not_depend_on_row_order(frame):
+    how = {"learner": "componentwise", "cv": 4}
+    curves = [
+        fit(data, how=how).plot_risk().axes[0].lines[1].get_ydata() for data in (frame, frame[::-1])
+    ]
+    np.testing.assert_allclose(*curves)

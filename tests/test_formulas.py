@@ -116,9 +116,11 @@ def test_a_callers_vector_follows_dropped_rows(frame, engine):
     assert_same_fit(results, fit(frame.drop(index=3)))
 
 
-def test_a_term_that_depends_on_other_rows_refuses_new_data(frame, engine):
-    results = fit(frame, "y ~ I(x - x.mean())", engine=engine)
-    assert_same_fit(results, fit(frame, "y ~ x"))
+@pytest.mark.parametrize(
+    "term", ["x - x.mean()", "x / x.max()", "x >= x.quantile(0.9)", "x.clip(lower=x.quantile(0.2))"]
+)
+def test_a_term_that_depends_on_other_rows_refuses_new_data(frame, term, engine):
+    results = fit(frame, f"y ~ I({term})", method="naive", engine=engine)
     with pytest.raises(FormulaError, match="center"):
         results.predict(frame[:5])
 

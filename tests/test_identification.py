@@ -4,7 +4,13 @@ from helpers import REFERENCE, fit, quiet, reference_fit, said
 from scipy import stats
 
 import mnarstats as mn
-from mnarstats.errors import IdentificationError, IdentificationWarning, MNARWarning, OptionError
+from mnarstats.errors import (
+    IdentificationError,
+    IdentificationWarning,
+    MNARWarning,
+    OptionError,
+    WeightWarning,
+)
 
 
 @pytest.mark.parametrize("method", ["ipw", "bj", "ipwn", "dr"])
@@ -101,3 +107,10 @@ def test_tipping_point(frame):
 def test_a_naive_fit_has_nothing_to_vary(frame):
     with pytest.raises(OptionError, match="needs a model of the missingness"):
         fit(frame, method="naive").sensitivity()
+
+
+def test_a_value_that_the_data_cannot_bear_warns(frame):
+    with pytest.warns(WeightWarning, match="add up to"):
+        fit(frame, gamma_y=1.5)
+    with pytest.warns(WeightWarning, match="1 of 2 values"):
+        fit(frame).sensitivity([0, 1.5])

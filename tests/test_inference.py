@@ -8,7 +8,7 @@ from helpers import fit, quiet, survey_frame
 from scipy import special
 
 import mnarstats as mn
-from mnarstats.errors import ConvergenceWarning, DataWarning, OptionError
+from mnarstats.errors import ConvergenceWarning, DataWarning, ModelWarning, OptionError
 
 LINEAR = "y ~ x + z"
 POINT = {"x": 15.0, "z": 1.0, "g": "a"}
@@ -148,3 +148,19 @@ def test_imputations_say_when_they_cannot(frame):
     assert copy["I(y - z)"].notna().all() and copy["y"].equals(frame["y"])
     with pytest.raises(OptionError, match="needs a model"):
         fit(frame, method="naive").impute(2)
+
+
+def test_a_level_with_one_respondent_has_a_wide_interval(frame):
+    row = frame["y"].first_valid_index()
+    data = frame.assign(g=frame["g"].mask(frame.index == row, "rare"))
+    assert fit(data).get_prediction().se_mean[row] == pytest.approx(0.7, abs=0.15)
+
+
+def test_imputations_of_a_discrete_or_positive_response(frame):
+    binary = frame.assign(y=frame["y"].gt(7).where(frame["y"].notna()))
+    with pytest.warns(ModelWarning, match="takes 2 values"):
+        fit(binary, LINEAR, gamma_y=-1).impute(1)
+    (copy,) = fit(binary, LINEAR, gamma_y=-1, method="ipwn").impute(1)
+    assert set(copy["y"]) == {0, 1}
+    with pytest.warns(ModelWarning, match="negative"):
+        fit(frame.assign(y=(frame["y"] - 7).clip(lower=0)), LINEAR, gamma_y=0).impute(1)

@@ -374,3 +374,75 @@ def test_results_ignore_later_edits(engine):
     results.risk_path[:] = 0
     assert results.fittedvalues.equals(before) and results.impute(1)[0].equals(filled)
     assert results.risk_path.all() and results.propensity.weights.any()
+
+
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [
+        (np.tile([0.0, 1], 300), -9),
+        (np.tile([1.0, 2, 3, 4], 150), -1),
+        (np.tile([1.0, 2, 3, 4], 150), 99),
+        (np.linspace(-40, 40, 600), -999),
+        (np.r_[np.linspace(1, 40, 599), -0.5], -9),
+        (np.linspace(1, 40, 600), 9999.99),
+        (np.linspace(1, 40, 600), float(np.float32(99999999))),
+    ],
+)
+@pytest.mark.parametrize("count", [20, 350])
+def test_codes_on_other_scales(frame, values, code, count):
+    with pytest.warns(DataWarning, match="missing-value code"):
+        fit(changed(frame.assign(y=values), "y", slice(0, count), code), method="naive")
+
+
+@pytest.mark.parametrize("values", [[-1, 1], [-1, -1, 0, 1], [-2, -1, -1, 0, 1, 2], [80, 90, 99]])
+def test_scales_that_are_not_codes(frame, values):
+    assert "code" not in said(fit(frame.assign(k=np.resize(values, 600)), "y ~ x + k"))
+
+
+def test_a_term_with_one_level_is_reported(frame, engine):
+    with pytest.warns(DataWarning, match="False in every row"):
+        assert "adds nothing" in said(fit(frame, "y ~ x + I(g == 'B')", engine=engine))
+
+
+def test_integers_can_still_index(frame, engine):
+    squares = np.array([1.0, 4, 9])
+    results = fit(frame, "y ~ x + I(squares[k - 1]) + I(k & 1)", engine=engine)
+    squares[:] = 0
+    np.testing.assert_allclose(results.predict(frame), fit(frame, "y ~ x + C(k)").fittedvalues)
+
+
+def test_new_data_takes_the_training_types(frame, engine):
+    results = fit(frame.astype({"g": "category"}), "y ~ x + I(g.cat.codes)", engine=engine)
+    rows = frame[frame["g"] == "c"].astype({"g": "category"})
+    np.testing.assert_allclose(results.predict(rows), results.fittedvalues[rows.index])
+    assert results.predict({"x": pd.NA, "g": "a"}).isna().all()
+    with pytest.raises(DataError, match="was text in training"):
+        fit(frame.astype({"k": str}), "y ~ x + I(k == '1')", engine=engine).predict(frame)
+
+
+def test_names_that_resemble_our_own(frame, engine):
+    data = frame.rename(columns={"y": "R", "z": "prior_response_rate"})
+    results = fit(data, "R ~ x", "R ~ prior_response_rate + Y", engine=engine)
+    assert_same_fit(results, fit(frame, "y ~ x", "R ~ z + Y"))
+
+
+def test_responses_made_of_several_or_text_columns(frame, engine):
+    ratio = fit(frame.assign(y=frame["y"] * frame["k"]), "I(y / k) ~ x", "R ~ k + Y", engine=engine)
+    assert_same_fit(ratio, fit(frame, "y ~ x", "R ~ k + Y"))
+    words = frame.assign(y=frame["y"].gt(7).map({True: "yes", False: "no"}).where(frame["y"] > 0))
+    results = fit(words, "I(y == 'yes') ~ x", method="naive", engine=engine)
+    assert results.mean().estimate == pytest.approx(frame["y"].dropna().gt(7).mean())
+    with pytest.raises(DataError, match="must be numeric"):
+        fit(words, "np.log(y) ~ x", engine=engine)
+
+
+def test_odd_containers_for_the_design(frame):
+    for options in (
+        {"weights": [[1, 2], 3]},
+        {"weights": np.ma.masked_equal(frame["k"], 1)},
+        {"weights": np.ones((600, 2))},
+        {"clusters": ["a", "b", "c", np.nan] * 150},
+        {"clusters": [[1], [2]] * 300},
+    ):
+        with pytest.raises(DataError):
+            fit(frame, **options)

@@ -64,3 +64,11 @@ def test_study_boxes_show_failures():
     figure = mn.simulation.plot_study(study, "s_mae")
     assert len(figure.axes) == 4 and figure.axes[3].get_ylabel() == "S-MAE"
     assert figure.axes[3].get_xticklabels()[1].get_text() == "N\n6 failed"
+
+
+@pytest.mark.parametrize(
+    "options", [{"x": ["x", "z"]}, {"by": 3}, {"at": "mean"}, {"at": {"z": [0, 1]}}, {"ax": 3}]
+)
+def test_bad_plot_arguments(frame, options):
+    with pytest.raises(OptionError):
+        fit(frame).plot_partial(**options)

@@ -199,3 +199,12 @@ def test_a_large_kernel_fit_holds_no_square_matrix(index):
     assert peak < 0.1 * 8 * len(data) ** 2
     assert results.propensity.params["Y"] == pytest.approx(GAMMA_Y, abs=0.06)
     assert results.mean().estimate == pytest.approx(data["full"].mean(), abs=0.03)
+
+
+@pytest.mark.parametrize("n_missing", [1, 2])
+def test_a_root_with_exploding_weights_is_refused(n_missing):
+    for seed in range(25):
+        data = survey_frame(600, seed)
+        data["y"] = data["full"].mask(data.index < n_missing)
+        with quiet():
+            assert fit(data).propensity.weights.sum() < 101 * 600

@@ -76,3 +76,22 @@ def test_unusable_designs(frame):
         fit(frame, strata="g", clusters="g")
     with pytest.raises(DataError, match=r"clusters= is missing \(NaN\)"):
         fit(frame, clusters="y")
+
+
+def test_zero_weights_mark_a_domain(frame):
+    inside = (frame["x"] < 12) & (frame["g"] != "c")
+    domain = fit(frame, gamma_y=-0.6, weights=1.0 * inside)
+    assert_same_fit(domain, fit(frame[inside], gamma_y=-0.6))
+    assert f"{(~inside).sum()} rows have a weight of 0" in " ".join(domain.notes)
+    results = fit(
+        SAMPLE, "y ~ 1", None, method="naive", weights=SAMPLE["w"] * SAMPLE["x"].notna(), **FULL
+    )
+    expected = stats.t.interval(0.95, 7, 4.0373083324096, 0.3996063345791)
+    assert results.mean().conf_int() == pytest.approx(expected)
+
+
+def test_weights_that_leave_nothing_to_estimate(frame):
+    with pytest.raises(DataError, match="Every nonrespondent has a weight of 0"):
+        fit(frame, weights=1.0 * frame["y"].notna())
+    with pytest.raises(DataError, match="one cluster per stratum"):
+        fit(frame, weights=1.0 * (frame["k"] == 1), clusters="k")

@@ -14,6 +14,8 @@ from mnarstats.losses.sample import WeightedSample
 
 # A pinball descent whose steps gain less than this share of the risk has met its kinks.
 _STALL = 1e-3
+# A response this many typical distances from the start is wild.
+_WILD = 30
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,14 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
     prediction = np.full(len(sample.y), start)
     current = _adapted(loss, sample, prediction)
     start_risk = risk = sample.risk(current, prediction)
-    # A user's loss may carry a constant, which is no part of what can be gained.
-    scale = start_risk - (0 if _built_in(loss) else sample.risk(current, sample.y))
-    scale = abs(scale if np.isfinite(scale) else start_risk)
+    spread = _spread(sample, start) if type(loss) is not L2 else np.inf
+    scale = _gainable(current, sample, prediction, spread)
     q = pinball_level(loss) if isinstance(fitter, LeastSquares) else None
     least_gain = scale * max(plan.tol, 1e-15, 0 if q is None else _STALL * plan.learning_rate)
 
     steps: list[Step] = []
     while True:
-        piece, by_row = fitter(_negative_gradient(current, sample, prediction))
+        piece, by_row = fitter(_negative_gradient(current, sample, prediction, spread))
         direction = sample.spread(by_row)
         length = plan.learning_rate * line_search(current, sample, prediction, direction)
         moved = prediction + length * direction
@@ -97,6 +98,23 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
             steps += [Step(piece, 1.0, after, risk - after)] * settled
     determined = not (isinstance(fitter, LeastSquares) and fitter.basis.dropped)
     return Path(start, start_risk, tuple(steps), settled, current, determined)
+
+
+def _spread(sample: WeightedSample, centre: float) -> float:
+    """Return a typical distance from the centre, which no outlier can inflate."""
+    sizes = np.abs(sample.y - centre)
+    away = sizes > 0
+    return float(weighted_quantile(sizes[away], sample.weights[away], 0.5)) if away.any() else 0.0
+
+
+def _gainable(loss: Loss, sample: WeightedSample, prediction: np.ndarray, spread: float) -> float:
+    """Return the starting risk that the tolerance refers to.
+
+    It leaves out wild responses' excess, which a robust fit never gains, and any constant.
+    """
+    y = np.clip(sample.y, prediction - _WILD * spread, prediction + _WILD * spread)
+    risk, least = (float(sample.weights @ loss.value(y, at)) for at in (prediction, y))
+    return abs(risk - least if np.isfinite(least) else risk)
 
 
 def _built_in(loss: Loss) -> bool:
@@ -121,12 +139,13 @@ def _best_constant(sample: WeightedSample, loss: Loss) -> float:
     return level + line_search(current, sample, level * ones, ones)
 
 
-def _negative_gradient(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> np.ndarray:
+def _negative_gradient(
+    loss: Loss, sample: WeightedSample, prediction: np.ndarray, spread: float
+) -> np.ndarray:
     """Average the negative gradient within each row."""
     if type(loss) not in (L2, Huber):
         # A line search lands on a kink, where rounding must not choose the side.
-        sizes = np.abs(sample.y - prediction)
-        prediction = np.where(sizes < 1e-8 * (sample.weights @ sizes), sample.y, prediction)
+        prediction = np.where(np.abs(sample.y - prediction) < 1e-8 * spread, sample.y, prediction)
     gradient = -loss.gradient(sample.y, prediction)
     if sample.owner is None:
         return gradient
@@ -136,7 +155,7 @@ def _negative_gradient(loss: Loss, sample: WeightedSample, prediction: np.ndarra
 def _check_gradient(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> None:
     """Refuse a user's loss whose gradient is not its slope: the descent would stop silently."""
     y = sample.y
-    nudge = 1e-5 * (sample.weights @ np.abs(y - prediction))
+    nudge = 1e-5 * (_spread(sample, prediction[0]) or 1.0)
     claimed = np.asarray(loss.gradient(y, prediction))
     above, below = (np.asarray(loss.value(y, prediction + step)) for step in (nudge, -nudge))
     if claimed.shape == above.shape == y.shape:

@@ -110,8 +110,10 @@ class Regressor:
         from sklearn.utils.validation import has_fit_parameter
 
         self.name = type(regressor).__name__
-        if hasattr(regressor, "predict_proba") or isinstance(regressor, base.ClassifierMixin):
-            raise OptionError(f"{self.name} is a classifier. The learner must be a regressor.")
+        if isinstance(regressor, base.ClassifierMixin | base.ClusterMixin):
+            raise OptionError(
+                f"{self.name} is a classifier or a clustering. The learner must be a regressor."
+            )
         if not has_fit_parameter(regressor, "sample_weight"):
             raise OptionError(
                 f"{self.name}.fit() takes no sample_weight, and the correction needs weights. "
@@ -135,7 +137,15 @@ class Regressor:
         def fit(target: np.ndarray) -> tuple[Fitted, np.ndarray]:
             model = self._clone(self._regressor)
             model.set_params(**dict.fromkeys(unseeded, int(rng.integers(2**31))))
-            model.fit(matrix[:, first:], _unit(target, weights), sample_weight=weights * len(rows))
+            try:
+                model.fit(
+                    matrix[:, first:], _unit(target, weights), sample_weight=weights * len(rows)
+                )
+            except (TypeError, ValueError) as error:
+                raise OptionError(
+                    f"The learner {self.name} failed: {error} It must be able to fit a target "
+                    "of either sign on several columns."
+                ) from error
             piece = Fitted(model, first)
             return piece, piece.predict(matrix)
 

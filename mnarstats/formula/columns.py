@@ -1,6 +1,5 @@
 """Bring any table, and any column type, to a few plain forms."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
@@ -13,8 +12,6 @@ from pandas.api import types
 
 from mnarstats._options import listing
 from mnarstats.errors import DataError
-
-_CODE_LIKE = re.compile(r"9{2,}[6-9]|99")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -29,7 +26,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         # Column by column, since polars' own conversion needs pyarrow.
         return pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
     if isinstance(data, Mapping):
-        one_row = all(np.isscalar(value) or value is None for value in data.values())
+        one_row = all(types.is_scalar(value) for value in data.values())
         data = [dict(data)] if one_row else dict(data)
     elif not (
         (isinstance(data, np.ndarray) and data.dtype.names)
@@ -105,7 +102,7 @@ def as_numbers(column: pd.Series, name: str) -> pd.Series:
         raise DataError(
             f"Column {name!r} must be numeric, but {len(strays)} of its values are not: "
             f"{listing(strays.unique())}. Convert numbers stored as text, and set "
-            "non-answers to NaN."
+            "non-answers to NaN. For levels, make every value text."
         )
     return numbers
 
@@ -126,41 +123,20 @@ def require_finite(column: pd.Series) -> None:
         )
 
 
-def missing_code_note(column: pd.Series) -> str | None:
-    """Describe heaps such as -9 or 9999999 at the edge of an otherwise positive column."""
-    if column.dtype != float:
-        return None
-    values = column.to_numpy()
-    values = values[~np.isnan(values)]
-    if len(values) < 20:
-        return None
-    suspects: list[float] = []
-    negative = values[values < 0]
-    if 0 < len(negative) < len(values) / 2 and (negative == np.round(negative)).all():
-        codes, counts = np.unique(negative, return_counts=True)
-        # Whole numbers that merely run on below zero are no more frequent than their neighbours.
-        nearby = np.count_nonzero((values >= 0) & (values < 2)) / 2
-        whole = (values == np.round(values)).all()
-        if len(codes) <= 5 and not (whole and counts.max() <= 1.5 * nearby and codes[-1] == -1):
-            suspects += list(codes)
-    rest = values[values >= 0]
-    while len(rest) and _CODE_LIKE.fullmatch(f"{rest.max():.15g}"):
-        suspects.append(rest.max())
-        rest = rest[rest < rest.max()]
-    if len(rest):
-        suspects = [code for code in suspects if code < 0 or code > 1.25 * rest.max()]
-    if not suspects or len(np.unique(rest)) < 5:
-        return None
-    return (
-        f"Column {column.name!r} has {np.isin(values, suspects).sum()} values at "
-        f"{', '.join(f'{code:.15g}' for code in sorted(suspects))}, apart from the rest. This "
-        "looks like a missing-value code, but was used as data; if it is one, set it to NaN."
-    )
+def whole_as_integers(column: pd.Series) -> pd.Series:
+    """Copy a column, as integers if it holds whole floats."""
+    whole = column.dtype == float and (column % 1 == 0).all()
+    return column.astype("int64") if whole else column.copy()
 
 
 def distinct(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Code values by their sorted levels; gaps get -1, and whole floats are named as integers."""
-    codes, uniques = pd.factorize(values, sort=True)
+    try:
+        codes, uniques = pd.factorize(values, sort=True)
+    except TypeError:
+        raise DataError(
+            f"The values of {values.name!r} cannot be sorted into levels. Convert them to text."
+        ) from None
     levels = [v.item() if isinstance(v, np.generic) else v for v in uniques]
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]
@@ -196,8 +172,9 @@ class ColumnType:
             return cls("number", quartiles[2], quartiles, few)
         codes, levels = distinct(column)
         typical = levels[int(np.bincount(codes).argmax())]
-        if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-            return cls("level", typical, levels=tuple(column.cat.categories.tolist()), ordered=True)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            categories = tuple(column.cat.categories.tolist())
+            return cls("category", typical, levels=categories, ordered=bool(column.dtype.ordered))
         kind = "flag" if column.dtype == bool else "level"
         return cls(kind, typical, levels=tuple(levels) if len(levels) <= 12 else None)
 
@@ -206,12 +183,16 @@ class ColumnType:
         name = str(column.name)
         if self.kind == "number":
             return as_numbers(column, name)
-        if self.kind == "flag" or self.ordered:
+        if self.kind in ("flag", "category"):
             known = [False, True] if self.kind == "flag" else list(self.levels or ())
             codes = level_codes(column, known, name)
             if self.kind == "flag":
                 return pd.Series(pd.arrays.BooleanArray(codes == 1, codes < 0), name=name)
-            return pd.Series(pd.Categorical.from_codes(codes, known, ordered=True), name=name)
+            return pd.Series(pd.Categorical.from_codes(codes, known, self.ordered), name=name)
+        if isinstance(self.typical, str) and column.dtype == float and column.notna().any():
+            raise DataError(
+                f"Column {name!r} was text in training, but is numeric here. Convert it."
+            )
         return column
 
 

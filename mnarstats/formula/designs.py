@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats.errors import DataError, FormulaError
+from mnarstats.errors import DataError, FormulaError, MNARError
 from mnarstats.formula.columns import (
     ColumnType,
     as_numbers,
     distinct,
-    missing_code_note,
     require_finite,
     select,
 )
 from mnarstats.formula.evaluate import Evaluator, Learned
+from mnarstats.formula.heaps import missing_code_note
 from mnarstats.formula.layout import Layout, check_size, lay_out
 from mnarstats.formula.roles import Formulas, Side, Y
 from mnarstats.formula.rows import check_flag, complete_rows, require_respondents
@@ -48,6 +48,8 @@ class Selection:
 class Designs:
     """The rows that a model uses, its response on them, and its designs on request.
 
+    Rows that are not `weighted` are left out, like those with a gap in a covariate.
+
     Attributes
     ----------
     keep : ndarray of bool
@@ -60,7 +62,9 @@ class Designs:
         What the user should know about their data.
     """
 
-    def __init__(self, scope: Scope, formulas: Formulas, missing: str) -> None:
+    def __init__(
+        self, scope: Scope, formulas: Formulas, missing: str, weighted: np.ndarray
+    ) -> None:
         self._formulas = formulas
         self._evaluator = Evaluator(scope.engine, scope.captured)
         self._learned: dict[str, Learned] = {}
@@ -68,14 +72,19 @@ class Designs:
         self._designs: dict[Side, Design] = {}
         self._contrasts: dict[str, Any] = {}
 
-        own = {name: as_numbers(scope.columns[name], name) for name in formulas.response_columns}
+        own = {name: scope.columns[name] for name in formulas.response_columns}
+        text_error = None
+        try:
+            own = {name: as_numbers(column, name) for name, column in own.items()}
+        except DataError as error:
+            text_error = error  # Unless the formula makes numbers of it: I(job == "yes").
         sides = [side for side in (formulas.predictors, formulas.missingness) if side]
         flags = set(formulas.flag.columns if formulas.flag else ())
         flags -= {name for side in sides for name in side.columns}
         covariates = {k: v for k, v in scope.columns.items() if k not in own and k not in flags}
-        self.keep, dropped = complete_rows(list(covariates.values()), len(scope.frame), missing)
+        self.keep, dropped = complete_rows(list(covariates.values()), weighted, missing)
         self.columns = {k: select(v, self.keep) for k, v in (covariates | own).items()}
-        self.covariate_names = list(covariates)
+        self.covariate_names = list(dict.fromkeys(name for side in sides for name in side.columns))
         self.n = int(self.keep.sum())
         for column in self.columns.values():
             require_finite(column)
@@ -87,8 +96,13 @@ class Designs:
                 f"There is no observed response: {formulas.response.label!r} is missing in all "
                 f"{self.n} rows. Check the column, and the filter that made the data."
             )
+        if self.observed.sum() == 1:
+            raise DataError("There are fewer respondents (1) than parameters. Use more data.")
         self.y = np.full(self.n, np.nan)
-        self.y[self.observed] = self._response()
+        try:
+            self.y[self.observed] = self._response()
+        except MNARError as error:
+            raise text_error or error from None
         if formulas.flag:
             columns = {k: scope.columns[k][self.keep] for k in formulas.flag.columns}
             self._check_flag(formulas.flag, columns)
@@ -177,6 +191,11 @@ class Designs:
             else:
                 learned, values, contrast = self._evaluator.learn(factor, self.columns, self.n)
                 self._values[factor.code] = values
+            if learned.levels is not None and len(learned.levels) == 1:
+                self.notes.append(
+                    f"The term {factor.label!r} is {learned.levels[0]!r} in every row, so it "
+                    "adds nothing. Check it, or drop it."
+                )
             self._learned[factor.code], self._contrasts[factor.code] = learned, contrast
         return self._learned[factor.code]
 

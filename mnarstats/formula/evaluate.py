@@ -13,7 +13,7 @@ import pandas as pd
 from mnarstats._options import listing
 from mnarstats._portable import Portable
 from mnarstats.errors import DataError, FormulaError, MNARError
-from mnarstats.formula.columns import distinct, level_codes, plain
+from mnarstats.formula.columns import distinct, level_codes, plain, whole_as_integers
 from mnarstats.formula.engine import get_engine
 from mnarstats.formula.scope import RESPONSE, Factor, quoted_name
 from mnarstats.formula.splines import bs
@@ -90,13 +90,16 @@ class Evaluator(Portable):
         """Find terms such as `x - x.mean()`, whose value depends on the other rows given."""
         first = values.reshape(len(values), -1)[:, -1]
         used = [*learned.factor.columns, *[RESPONSE] * learned.factor.uses_response]
-        row = int(np.abs(first).argmax())
-        alone = {name: pd.Series(columns[name].array[row : row + 1]) for name in used}
-        try:
-            again = self.apply(learned, alone, 1)
-        except MNARError:
-            return False
-        return bool(np.abs(again[0] - values[row]).max() <= 1e-6 * np.abs(values[row]).max())
+        for row in {int(first.argmin()), int(first.argmax())}:
+            alone = {name: pd.Series(columns[name].array[row : row + 1]) for name in used}
+            try:
+                again = self.apply(learned, alone, 1)
+            except MNARError:
+                return False
+            size = np.abs(values[row]).max() + abs(first[row] - first[0])
+            if not np.abs(again[0] - values[row]).max() <= 1e-7 * size:
+                return False
+        return True
 
     def _run(
         self, factor: Factor, columns: Columns, n: int, outside: list[np.ndarray] | None = None
@@ -112,8 +115,13 @@ class Evaluator(Portable):
         }
         try:
             with np.errstate(all="ignore"):
-                value = engine.unwrap(eval(_compile(factor.code), namespace))
-                return _settle(value, factor.label, n)
+                try:
+                    value = eval(_compile(factor.code), namespace)
+                except (IndexError, TypeError):
+                    # Indexing and bit operations need the integers that were made floats.
+                    namespace["Q"] = lambda name: whole_as_integers(columns[name])
+                    value = eval(_compile(factor.code), namespace)
+                return _settle(engine.unwrap(value), factor.label, n)
         except MNARError as error:
             if factor.label in str(error):
                 raise
@@ -188,7 +196,9 @@ def _settle(value: Any, label: str, n: int) -> np.ndarray | Categorical:
         return np.asarray(data, dtype=float).reshape(n, -1)
     series = plain(pd.Series(data), label)
     if marked:
-        return Categorical(series, value.contrast, value.levels)
+        return Categorical(
+            series, value.contrast, None if value.levels is None else [*value.levels]
+        )
     if series.dtype == float:
         return series.to_numpy()[:, None]
     if series.dtype.kind in "mM":

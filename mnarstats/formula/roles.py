@@ -56,11 +56,13 @@ def read_formulas(
             f"The response {response.label!r} must use a column that is not also on the right "
             f"side of {formula!r}. Remove it from the right side."
         )
+    # In I(pay / hours), complete hours may serve as a covariate of the other formulas.
+    own = tuple(name for name in own if scope.columns[name].hasnans) or own
     flag = selection = outcome_side = None
     if missingness is not None:
         parsed = scope.parse(missingness, "missingness formula")
         left = _left(parsed, missingness, "R, as in 'R ~ x + Y'")
-        if left != "R" or scope.column_name("R") is not None:
+        if left != "R" or (scope.column_name("R") is not None and "R" not in own):
             flag = scope.factor(left)
             if set(flag.columns) & set(own) and flag.code == response.code:
                 raise FormulaError(f"The left side of {missingness!r} must be R, not the response.")

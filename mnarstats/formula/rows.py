@@ -11,22 +11,24 @@ from mnarstats.formula.columns import distinct
 from mnarstats.formula.evaluate import Learned
 
 
-def complete_rows(covariates: Sequence[pd.Series], n: int, missing: str) -> tuple[np.ndarray, str]:
-    """Mark the rows with every covariate, and say what was dropped, if anything."""
-    gaps = {column.name: column.isna().to_numpy() for column in covariates}
+def complete_rows(
+    covariates: Sequence[pd.Series], weighted: np.ndarray, missing: str
+) -> tuple[np.ndarray, str]:
+    """Mark the weighted rows with every covariate, and say what was dropped, if anything."""
+    gaps = {column.name: column.isna().to_numpy() & weighted for column in covariates}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     if not gaps:
-        return np.ones(n, dtype=bool), ""
-    dropped = np.logical_or.reduce(list(gaps.values()))
+        return weighted, ""
+    dropped, n = np.logical_or.reduce(list(gaps.values())), weighted.sum()
     which = ", ".join(f"{name!r}: {gap.sum()}" for name, gap in gaps.items())
-    if dropped.all():
+    if dropped.sum() == n:
         raise DataError(f"Every row has a gap in a covariate ({which}). Drop the emptiest ones.")
     if missing == "raise":
         raise DataError(
             f"{dropped.sum()} rows have a gap in a covariate ({which}). Fill the gaps, or pass "
             "missing='drop'."
         )
-    return ~dropped, (
+    return weighted & ~dropped, (
         f"Dropped {dropped.sum()} of {n} rows with a gap in a covariate ({which}). The "
         "correction covers a missing response only, so the results describe the remaining rows."
     )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mnarstats._options import listing
 from mnarstats.errors import DataError
-from mnarstats.formula.columns import as_numbers, plain, take_column
+from mnarstats.formula.columns import as_numbers, distinct, plain, take_column
 from mnarstats.formula.scope import Scope, per_row
 
 
@@ -20,15 +20,24 @@ class Sampling:
     strata: np.ndarray | None
     clusters: np.ndarray | None
 
+    def require_usable(self, keep: np.ndarray) -> None:
+        """Check the weights of the rows in use."""
+        used = np.ones(1) if self.weights is None else self.weights[keep]
+        faults = {"missing (NaN)": np.isnan(used), "infinite": np.isinf(used), "negative": used < 0}
+        for fault, rows in faults.items():
+            if rows.any():
+                raise DataError(
+                    f"The weights are {fault} in {rows.sum()} rows. Correct them, or drop those "
+                    "rows; a weight of 0 leaves a row out of the fit."
+                )
 
-def read_sampling(
-    scope: Scope, keep: np.ndarray, weights: Any, strata: Any, clusters: Any
-) -> Sampling:
-    """Check the survey design."""
+
+def read_sampling(scope: Scope, weights: Any, strata: Any, clusters: Any) -> Sampling:
+    """Read the survey design, and check its strata."""
     stratum, names = (None, [None]) if strata is None else _codes(scope, "strata", strata)
     cluster = None if clusters is None else _codes(scope, "clusters", clusters)[0]
     if stratum is not None or cluster is not None:
-        n = len(keep)
+        n = len(scope.frame)
         units = np.unique(
             (0 if stratum is None else stratum * n) + (np.arange(n) if cluster is None else cluster)
         )
@@ -40,7 +49,7 @@ def read_sampling(
                 f"{where} has a single cluster or row, so its variance cannot be estimated. "
                 "Merge it with a similar stratum, or check strata= and clusters=."
             )
-    return Sampling(None if weights is None else _weights(scope, weights, keep), stratum, cluster)
+    return Sampling(None if weights is None else _weights(scope, weights), stratum, cluster)
 
 
 def _column(scope: Scope, argument: str, value: Any) -> pd.Series:
@@ -53,25 +62,17 @@ def _column(scope: Scope, argument: str, value: Any) -> pd.Series:
 
 def _codes(scope: Scope, argument: str, value: Any) -> tuple[np.ndarray, list[Any]]:
     # Not through `plain`: long identifiers would collide as floats.
-    codes, levels = pd.factorize(_column(scope, argument, value), sort=True)
+    codes, levels = distinct(_column(scope, argument, value).rename(argument))
     if (codes < 0).any():
         raise DataError(
             f"{argument}= is missing (NaN) in {(codes < 0).sum()} rows. Fill them in or drop them."
         )
-    return codes, list(levels)
+    return codes, levels
 
 
-def _weights(scope: Scope, value: Any, keep: np.ndarray) -> np.ndarray:
+def _weights(scope: Scope, value: Any) -> np.ndarray:
     name = value if isinstance(value, str) else "weights"
     weights = as_numbers(plain(_column(scope, "weights", value), name), name).to_numpy()
-    used = weights[keep]
-    faults = {"missing (NaN)": np.isnan(used), "infinite": np.isinf(used), "negative": used < 0}
-    for fault, rows in faults.items():
-        if rows.any():
-            raise DataError(
-                f"The weights are {fault} in {rows.sum()} rows. Correct them, or drop those rows; "
-                "a weight of 0 leaves a row out of the fit."
-            )
-    if not used.any():
+    if not weights.any():
         raise DataError("The weights are all zero. Check the weights column.")
     return weights

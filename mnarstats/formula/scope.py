@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import copy
 import sys
 import unicodedata
 from collections import ChainMap
@@ -13,13 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from pandas.api import types
 
 from mnarstats._options import count, suggest
 from mnarstats.errors import DataError, FormulaError, OptionError
 from mnarstats.formula.columns import plain, take_column
 from mnarstats.formula.engine import Parsed, get_engine
 
-RESPONSE = "_response_"
+RESPONSE = "_mnarstats_response_"
 
 
 def caller_names(eval_env: Any) -> Mapping[str, Any]:
@@ -43,19 +45,24 @@ def caller_names(eval_env: Any) -> Mapping[str, Any]:
 
 def per_row(values: Any, name: str, frame: pd.DataFrame) -> pd.Series:
     """Accept one value per row from outside the frame, matched by position."""
-    if np.ndim(values) != 1 or len(values) != len(frame):
+    try:
+        series = pd.Series(values) if types.is_list_like(values, allow_sets=False) else None
+    except (TypeError, ValueError):
+        series = None
+    if series is None or len(series) != len(frame):
+        size = "is not a vector" if series is None else f"has {len(series)} values"
         raise DataError(
-            f"{name} has the wrong length: shape {np.shape(values)} for {len(frame)} rows of "
-            "data. Give one value per row, nonrespondents included."
+            f"{name} has the wrong length: it {size}, for {len(frame)} rows of data. Give one "
+            "value per row, nonrespondents included."
         )
-    if not isinstance(values, pd.Series):
-        return pd.Series(values if isinstance(values, pd.Categorical) else np.asarray(values))
-    if not values.index.equals(frame.index) and values.index.isin(frame.index).all():
+    if not isinstance(values, pd.Series | Mapping):
+        return series
+    if not series.index.equals(frame.index) and series.index.isin(frame.index).all():
         raise DataError(
             f"{name} has the data's index labels in another order. Pass .reindex(data.index) to "
             "match by label, or .to_numpy() to match by position."
         )
-    return values
+    return series
 
 
 @dataclass(frozen=True)
@@ -173,10 +180,12 @@ class Scope:
                 "dropped rows or new data. Add the column to the data and use its name."
             )
         vector = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
-        if vector and (code.strip() == name or np.shape(value) == (len(self.frame),)):
+        per_frame = vector and getattr(value, "ndim", 1) == 1 and len(value) == len(self.frame)
+        if per_frame or (vector and code.strip() == name):
             self.columns[name] = plain(per_row(value, repr(name), self.frame), name)
             return "column", name
-        self.captured[name] = value
+        # A copy, so that the caller's later edits cannot reach the results.
+        self.captured[name] = copy.copy(value) if vector or isinstance(value, dict | set) else value
         return "names", name
 
     def _quoting_hint(self, text: str) -> str:

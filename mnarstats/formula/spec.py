@@ -79,7 +79,8 @@ class PredictorSpec:
         for code, learned in self.layout.factors.items():
             if learned.levels and (code == bare or code.startswith((f"C({bare})", f"C({bare},"))):
                 return learned.levels
-        return self.types[name].levels
+        levels = self.types[name].levels
+        return levels if levels is None or len(levels) <= 12 else None
 
     def typical(self, n: int = 1, /, **given: Any) -> pd.DataFrame:
         """Make rows at each column's median or commonest level, except those given."""

@@ -45,11 +45,17 @@ class Source:
 
 
 def replicates(
-    fit: Estimate, n_reps: int, seed: int, n_jobs: int | None, progress: bool, boost: bool = True
+    fit: Estimate,
+    n_reps: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool,
+    boost: bool = True,
+    delay: float = 0,
 ) -> list[Replicate | str]:
     """Refit on resamples; a failed replicate gives its reason."""
     task = functools.partial(_replicate, Source.of(fit), seed, boost)
-    return run_all(task, range(n_reps), n_jobs, progress, "bootstrap")
+    return run_all(task, range(n_reps), n_jobs, progress, "bootstrap", delay)
 
 
 def _replicate(source: Source, seed: int, boost: bool, number: int) -> Replicate | str:

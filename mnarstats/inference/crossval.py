@@ -20,7 +20,9 @@ def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
         # A weakly identified coefficient would swamp the comparison with its noise.
         gamma_y = fit.propensity.point.phi[-1] * problem.nuisance.design.unit
         problem = replace(problem, nuisance=replace(problem.nuisance, gamma_y=gamma_y))
-    fold = problem.survey.folds(n_folds, np.random.default_rng(fit.settings.plan.seed))
+    responses, fitted = fit.responses, fit.predictor.predict(problem.features.matrix)
+    rank = np.argsort(np.lexsort((fitted, responses.y, responses.observed)))
+    fold = problem.survey.folds(n_folds, np.random.default_rng(fit.settings.plan.seed), rank)
     for number in range(n_folds):
         held_out = fold == number
         yield held_out, fit.again(~held_out, problem)

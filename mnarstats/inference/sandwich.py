@@ -59,7 +59,10 @@ def _covariance_root(estimate: Estimate, matrix: np.ndarray, adjust_leverage: bo
     own = weights * residuals
     if adjust_leverage:
         # Heavy weights pull the fit towards their own rows, hiding part of their error.
-        own /= np.maximum(1 - weights * np.einsum("ij,ij->i", basis, basis), 0.1)
+        shown = 1 - weights * np.einsum("ij,ij->i", basis, basis)
+        # A row alone in its level hides all of it, and is given a typical one.
+        typical = np.sqrt(own @ residuals / weights.sum())
+        own = np.where(shown > 1e-6, own / np.maximum(shown, 0.1), weights * typical)
     effects = own[:, None] * basis
     if (solution := estimate.propensity) is not None:
         design = solution.point.equation.design.matrix

@@ -62,8 +62,9 @@ class Uncertainty:
         fit = self.fit
         if fit.propensity is not None and not fit.propensity.converged:
             return []
-        slow = boost and not fit.settings.plan.learner.linear
-        kept, _ = successes(replicates(fit, N_REPS, fit.settings.plan.seed, None, slow, boost))
+        # Nobody asked for these refits, so the bar shows only if they keep the user waiting.
+        seed = fit.settings.plan.seed
+        kept, _ = successes(replicates(fit, N_REPS, seed, None, True, boost, delay=5))
         return kept if len(kept) > 1 else []
 
 

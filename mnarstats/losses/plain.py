@@ -146,7 +146,7 @@ class Huber:
             return self
         sizes = np.abs(residuals)
         # Exact hits are skipped, since a heap of them would put the transition at zero.
-        used = sizes > 1e-9 * sizes.max()
+        used = sizes > 1e-13 * sizes.max()
         if not used.any():
             return Huber(1.0)
         return Huber(float(weighted_quantile(sizes[used], weights[used], self.quantile)))

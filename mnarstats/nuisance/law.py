@@ -19,8 +19,8 @@ class Responses:
 
     @property
     def n_respondents(self) -> int:
-        """The number of respondents with a positive weight."""
-        return int(np.count_nonzero(self.respondent_weights))
+        """The number of respondents."""
+        return int(self.observed.sum())
 
     @cached_property
     def respondent_weights(self) -> np.ndarray:

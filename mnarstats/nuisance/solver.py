@@ -90,6 +90,9 @@ def _merit(point: Point, n_free: int) -> float:
 
 def _is_root(point: Point, n_free: int) -> bool:
     """Check the scale-free score statistic, in case the instrument vanishes in one direction."""
+    weights = point.equation.responses.weights
+    if weights @ point.odds > 100 * weights.sum():
+        return False  # The instrument has vanished on the rows whose weights explode.
     value = point.value[:n_free]
     spread = gram(point.direction[:, :n_free], point.scale**2)
     return bool(abs(value @ solve_square(spread, value)) < 1e-3)

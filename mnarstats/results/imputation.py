@@ -1,6 +1,7 @@
 """Completed copies of the user's data."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from mnarstats._warn import warn
 from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning
 from mnarstats.formula.columns import as_numbers
 from mnarstats.inference.bootstrap import imputations
+from mnarstats.nuisance.nonrespondents import Empirical
 from mnarstats.nuisance.normal import NormalLaw
 from mnarstats.results.analysis import Analysis
 
@@ -20,20 +22,9 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
     if observed.all():
         return [inputs.frame.copy() for _ in range(m)]
     analysis.labels("impute()")
-    assert fit.propensity is not None and fit.problem.nuisance is not None
+    assert fit.propensity is not None
     if not fit.propensity.converged:
         raise DataError("Cannot impute: the propensity has no root. Refit with a fixed gamma_y.")
-    law = fit.propensity.point.equation.law
-    if (
-        fit.problem.nuisance.empirical is None
-        and isinstance(law, NormalLaw)
-        and law.misfit(fit.responses)
-    ):
-        warn(
-            "The draws are normal, but the respondents' residuals plainly are not. Refit with "
-            "outcome_model=EmpiricalOutcome().",
-            ModelWarning,
-        )
     draws, failed = imputations(fit, m, seed)
     if failed:
         warn(
@@ -43,13 +34,40 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
         )
 
     name, column, inverse = _destination(analysis)
+    draws = [inverse(draw) for draw in draws]
+    if fault := _implausible(analysis, column[~np.isnan(column)], np.concatenate(draws)):
+        warn(fault, ModelWarning)
     frames = []
     for draw in draws:
         filled = column.copy()
-        filled[np.flatnonzero(inputs.keep)[~observed]] = inverse(draw)
+        filled[np.flatnonzero(inputs.keep)[~observed]] = draw
         frames.append(inputs.frame.copy())
         frames[-1][name] = filled
     return frames
+
+
+def _implausible(analysis: Analysis, seen: np.ndarray, drawn: np.ndarray) -> str | None:
+    """Say how the draws are unlike the observed values, if they plainly are."""
+    fit = analysis.fit
+    assert fit.propensity is not None
+    remedy = "outcome_model=KernelOutcome(), which draws observed values."
+    if len(levels := np.unique(seen)) <= 12 and not np.isin(drawn, levels).all():
+        return (
+            f"The response takes {len(levels)} values, but the draws are continuous. Use {remedy}"
+        )
+    if seen.min() >= 0 and (share := (drawn < 0).mean()) > 0.001:
+        return f"{share:.1%} of draws are negative, unlike the data. Take logs, or use {remedy}"
+    law = fit.propensity.point.equation.law
+    if (
+        not isinstance(fit.nonrespondents, Empirical)
+        and isinstance(law, NormalLaw)
+        and law.misfit(fit.responses)
+    ):
+        return (
+            "The draws are normal, but the respondents' residuals plainly are not. Use "
+            "outcome_model=EmpiricalOutcome()."
+        )
+    return None
 
 
 def _destination(analysis: Analysis) -> tuple[str, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
@@ -59,9 +77,10 @@ def _destination(analysis: Analysis) -> tuple[str, np.ndarray, Callable[[np.ndar
     rows = np.flatnonzero(inputs.keep)[responses.observed]
     if len(inputs.response_columns) == 1:
         name = inputs.response_columns[0]
-        column = as_numbers(inputs.columns[name], name).to_numpy()
-        if (inverse := _inverse(y, column[rows])) is not None:
-            return name, column, inverse
+        with suppress(DataError):  # A text column has no scale to return to.
+            column = as_numbers(inputs.columns[name], name).to_numpy()
+            if (inverse := _inverse(y, column[rows])) is not None:
+                return name, column, inverse
     warn(
         f"The transform in {inputs.response!r} cannot be undone, so the completed values are in "
         "a new column of that name, on its scale.",
@@ -76,12 +95,14 @@ def _inverse(y: np.ndarray, raw: np.ndarray) -> Callable[[np.ndarray], np.ndarra
     """Recognise a usual transform, up to a change of units, from the observed pairs."""
     if np.array_equal(y, raw):
         return np.asarray
+    if len(np.unique(y)) < 3:
+        return None  # Any curve fits two points.
     curves: list[Callable[[np.ndarray], np.ndarray]] = [
         np.asarray,
         np.exp,
         np.exp2,
         lambda values: 10.0**values,
-        np.square,
+        lambda values: np.maximum(values, 0) ** 2,
         np.sinh,
     ]
     for curve in curves:

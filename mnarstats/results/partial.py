@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from mnarstats._figures import literal, panels, style
 from mnarstats._options import listing, suggest
@@ -36,13 +37,17 @@ def plot_curves(
 ) -> "Figure":
     """Draw the curves, with the other covariates at typical values or those of `at`."""
     owner = {name: spec for spec in specs for name in spec.types}
-    by = [by] if isinstance(by, str) else list(by or ())
-    at = dict(at or {})
+    by = [] if by is None else list(by) if types.is_list_like(by) else [str(by)]
+    if not isinstance(at, Mapping | pd.Series | None):
+        raise OptionError(f"at must be a dict such as {{'age': 2}}, not {at!r}.")
+    at = {} if at is None else dict(at)
+    if not all(types.is_scalar(value) and not pd.isna(value) for value in at.values()):
+        raise OptionError("at takes one value for each covariate. For several, use by.")
     if not owner:
         raise OptionError("The response formula has no covariate to plot along.")
     x = next(iter(owner)) if x is None else x
     for name in [x, *by, *at]:
-        if name not in owner:
+        if not isinstance(name, str) or name not in owner:
             raise OptionError(
                 f"{name!r} is not a covariate of the response formula, which has "
                 f"{listing(owner, 10)}.{suggest(name, owner)}"

@@ -310,7 +310,7 @@ class MNARResults(Portable):
         analysis = with_rows(self._analysis, "plot_weights()")
         analysis.labels("plot_weights()")
         fit = analysis.fit
-        used = fit.responses.respondent_weights > 0
+        used = fit.responses.observed
         return plots.weights(fit.responses.y[used], fit.inverse_propensity[used], self._record, ax)
 
     @check_keywords

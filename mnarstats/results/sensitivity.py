@@ -9,7 +9,7 @@ from scipy import optimize
 
 from mnarstats._options import check_keywords, number
 from mnarstats._warn import warn
-from mnarstats.errors import ConvergenceWarning, MNARWarning, OptionError
+from mnarstats.errors import ConvergenceWarning, MNARWarning, OptionError, WeightWarning
 from mnarstats.inference.sensitivity import at_gamma, default_grid
 from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.results import plots
@@ -28,8 +28,9 @@ class Sensitivity:
     ----------
     frame : DataFrame
         One row per value: ``gamma_y``, ``mean``, ``mean_se``, ``mean_ci_lower``,
-        ``mean_ci_upper``, the weights' ``effective_size``, and ``converged``. The estimates are
-        NaN where the propensity has no solution.
+        ``mean_ci_upper``, the weights' ``effective_size``, their ``weight_ratio`` to the sample
+        (near 1 where the data can bear that value), and ``converged``. The estimates are NaN
+        where the propensity has no solution.
     """
 
     def __init__(self, analysis: Analysis, gamma_y: ArrayLike | None, alpha: float) -> None:
@@ -46,18 +47,26 @@ class Sensitivity:
         records = []
         for value in self._grid:
             spread = self._at(value)
-            row = (np.nan,) * 3
+            row = (np.nan,) * 4
             if spread is not None:
-                row = (spread.fit.mean, spread.mean_std_err, spread.fit.effective_size)
+                fit = spread.fit
+                row = (fit.mean, spread.mean_std_err, fit.effective_size, fit.weight_ratio)
             records.append(row)
-        means, errors, sizes = np.array(records).T
-        self.frame = self._table(self._grid, means, errors)
-        self.frame["effective_size"], self.frame["converged"] = sizes, ~np.isnan(means)
+        means, errors, sizes, ratios = np.array(records).T
+        self.frame = self._table(self._grid, means, errors).assign(
+            effective_size=sizes, weight_ratio=ratios, converged=~np.isnan(means)
+        )
         if failed := np.isnan(means).sum():
             warn(
                 f"The propensity has no solution at {failed} of {len(means)} values of gamma_y, "
                 "whose rows are NaN. Use a narrower grid.",
                 ConvergenceWarning,
+            )
+        if wild := ((ratios > 2) | (sizes < 0.02 * analysis.fit.responses.n_respondents)).sum():
+            warn(
+                f"At {wild} of {len(means)} values of gamma_y a few weights dominate, so those "
+                "rows are unreliable: see the columns effective_size and weight_ratio.",
+                WeightWarning,
             )
 
     def __repr__(self) -> str:

@@ -90,6 +90,8 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
         return "tuple", list(value)
     if type(value) is dict:
         return "dict", [list(pair) for pair in value.items()]
+    if isinstance(value, bytes):
+        return "bytes", [value.hex()]
     if isinstance(value, pd.Interval):
         return "interval", [value.left, value.right, value.closed]
     if isinstance(value, pd.Period):
@@ -121,6 +123,7 @@ _BUILDERS: dict[str, Any] = {
     "array": lambda dtype, shape, flat: np.array(flat, dtype=dtype).reshape(shape),
     "tuple": lambda *items: items,
     "dict": lambda *pairs: dict(pairs),
+    "bytes": bytes.fromhex,
     "interval": pd.Interval,
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "timestamp": pd.Timestamp,
