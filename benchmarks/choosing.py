@@ -115,8 +115,8 @@ def main() -> None:
     """Run every comparison."""
     rows = {}
     for name, population in populations().items():
-        for loss in ("l2", "l1") if "NLSY" in name else ("l2",):
-            runs = repeat(methods, 300 if loss == "l2" else 100, population, loss)
+        for loss in ("l2", "l1"):
+            runs = repeat(methods, 300 if loss == "l2" else 50, population, loss)
             flagged = runs.pop("flagged").mean()
             rows[name, loss] = {**runs.median(), "flagged": f"{flagged:.0%}"}
     write_table("methods", pd.DataFrame(rows).T.rename_axis(["Outcome", "loss"]))

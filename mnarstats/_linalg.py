@@ -119,11 +119,6 @@ def _inverse_root(cross: np.ndarray, squares: np.ndarray) -> tuple[list[int], np
     return kept, root
 
 
-def project(matrix: np.ndarray, weights: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Return the weighted least-squares fit of a vector on the columns."""
-    return matrix @ orthonormalize(matrix, weights).solve((weights * target) @ matrix)
-
-
 def solve_square(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve a small system, giving NaN where it is singular."""
     if not len(matrix):

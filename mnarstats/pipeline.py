@@ -11,10 +11,11 @@ from mnarstats.losses import adjust
 from mnarstats.losses.plain import L2, Loss
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.nuisance.design import MissingnessDesign
+from mnarstats.nuisance.empirical import Empirical
 from mnarstats.nuisance.equation import Equation
 from mnarstats.nuisance.law import Density, Responses
 from mnarstats.nuisance.links import Link
-from mnarstats.nuisance.nonrespondents import Empirical, Nonrespondents, tilted
+from mnarstats.nuisance.nonrespondents import Nonrespondents, tilted
 from mnarstats.nuisance.propensity import fit_propensity
 from mnarstats.nuisance.solver import Solution
 from mnarstats.survey import Survey, effective_size

@@ -53,3 +53,17 @@ def test_complete_mean_matches_r_survey():
         validation_data("nhanes_income.csv"), "Age ~ 1", None, method="naive", **DESIGN
     ).mean()
     assert (mean.estimate, mean.std_err) == pytest.approx((47.1772391364447, 0.4855666992206))
+
+
+@pytest.mark.parametrize("logs", [False, True])
+def test_the_empirical_law_also_corrects_the_median(logs):
+    methods = [{"method": "naive"}, {"method": "bj", "outcome_model": mn.EmpiricalOutcome()}]
+    distances = []
+    for seed in range(15):
+        full, data = wage_sample(logs, seed)
+        target = fit(full, WAGE_FORMULA, None, method="naive", loss="l1").fittedvalues
+        with quiet():
+            fits = [fit(data, WAGE_FORMULA, WAGE_MISSINGNESS, loss="l1", **m) for m in methods]
+        distances.append([mn.simulation.s_rmse(each.fittedvalues, target) for each in fits])
+    naive, empirical = np.median(distances, axis=0)
+    assert empirical < 0.75 * naive

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mnarstats._linalg import orthonormalize, take_rows, times
+from mnarstats._pinball import minimise_pinball
 from mnarstats.boosting.learner import Defaults, Features, Linear
-from mnarstats.boosting.pinball import minimise_pinball
 from mnarstats.losses.sample import WeightedSample
 
 
@@ -42,5 +42,6 @@ class LeastSquares:
     ) -> tuple[Linear, np.ndarray]:
         """Find the step to the exact optimum of a pinball loss, where gradient steps stall."""
         transform = self.basis.transform
-        coef = transform @ minimise_pinball(times(self.matrix, transform), sample, residuals, q)
+        basis = times(self.matrix, transform)
+        coef = transform @ minimise_pinball(basis, residuals, sample.weights, q, sample.owner)
         return Linear(coef), self.matrix @ coef

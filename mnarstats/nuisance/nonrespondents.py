@@ -7,7 +7,6 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from mnarstats._linalg import orthonormalize, project
 from mnarstats.nuisance.equation import Point
 from mnarstats.nuisance.normal import NormalLaw
 
@@ -90,33 +89,6 @@ class Tabulated:
             unused = (cumulative[node] - offset - levels) / np.maximum(mass.ravel()[node], 1e-300)
             result += (0.5 - np.clip(unused, 0, 1)) * (values[:, 1:2] - values[:, :1])
         return result
-
-
-class Empirical:
-    """A location-scale law fitted to the respondents, weighted by their odds."""
-
-    def __init__(self, design: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
-        self.design, self.y, self.weights = design, y, weights
-        self.basis = orthonormalize(design, weights)
-        self.mean = design @ self.basis.solve((weights * y) @ design)
-
-    @cached_property
-    def _shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        weights, residuals = self.weights / self.weights.sum(), self.y - self.mean
-        # Spread that grows with the mean is the usual departure in incomes.
-        line = np.column_stack([np.ones(len(residuals)), self.mean - weights @ self.mean])
-        floor = max(0.25 * weights @ np.abs(residuals), 1e-300)
-        spread = np.maximum(project(line, weights, np.abs(residuals)), floor)
-        donors = np.flatnonzero(weights)
-        errors = residuals[donors] / spread[donors]
-        order = np.argsort(errors)
-        return spread, errors[order] - weights[donors] @ errors, np.cumsum(weights[donors][order])
-
-    def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Return quantiles for some rows."""
-        spread, errors, cumulative = self._shape
-        drawn = errors[np.minimum(np.searchsorted(cumulative, levels), len(errors) - 1)]
-        return self.mean[rows, None] + spread[rows, None] * drawn
 
 
 def tilted(point: Point) -> Shifted | Tabulated:

@@ -81,7 +81,8 @@ class EmpiricalOutcome:
     """A distribution-free law for the nonrespondents, for Buckley-James fits and imputation.
 
     Respondents weighted by their odds of not responding are a sample of the nonrespondents.
-    Their regression gives the law's mean, and their rescaled residuals give its shape.
+    Their regression gives the law's mean. Its quantiles are their median regression, plus the
+    residuals of those with a similar median.
 
     Parameters
     ----------

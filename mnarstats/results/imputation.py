@@ -10,7 +10,7 @@ from mnarstats._warn import warn
 from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning
 from mnarstats.formula.columns import as_numbers
 from mnarstats.inference.bootstrap import imputations
-from mnarstats.nuisance.nonrespondents import Empirical
+from mnarstats.nuisance.empirical import Empirical
 from mnarstats.nuisance.normal import NormalLaw
 from mnarstats.results.analysis import Analysis
 

@@ -7,14 +7,21 @@ is one weighted least-squares fit, however many points share a row.
 import numpy as np
 
 from mnarstats._linalg import gram, solve_square
-from mnarstats.losses.sample import WeightedSample
 
 
 def minimise_pinball(
-    matrix: np.ndarray, sample: WeightedSample, target: np.ndarray, q: float
+    matrix: np.ndarray,
+    target: np.ndarray,
+    weights: np.ndarray,
+    q: float,
+    owner: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Regress one target per point on an orthonormal design with one row per sample row."""
-    weights = sample.weights
+    """Regress on an orthonormal design. `owner` gives each point's row, if points share rows."""
+
+    def total(by_point: np.ndarray) -> np.ndarray:
+        return by_point if owner is None else np.bincount(owner, by_point)
+
+    weights = weights / weights.sum()
     coef = np.zeros(matrix.shape[1])
     if (scale := weights @ np.abs(target)) == 0:
         return coef
@@ -28,15 +35,15 @@ def minimise_pinball(
         over_rate, under_rate = over / slack, under / dual
         damping = 1 / (over_rate + under_rate)
         scaled = weights * damping
-        normal = gram(matrix, sample.total(scaled))
+        normal = gram(matrix, total(scaled))
         # Mehrotra's scheme: aim at zero gap, then re-aim at the gap which proved reachable.
         over_aim, under_aim = -over, -under
         for corrected in (False, True):
             pull = under_aim - over_aim
-            step = solve_square(normal, sample.total(scaled * pull) @ matrix)
+            step = solve_square(normal, total(scaled * pull) @ matrix)
             if not np.isfinite(step).all():
                 return coef * scale
-            d_dual = damping * (pull - sample.spread(matrix @ step))
+            d_dual = damping * (pull - (matrix @ step)[slice(None) if owner is None else owner])
             d_over, d_under = over_aim + over_rate * d_dual, under_aim - under_rate * d_dual
             dual_length = _longest(min((d_dual / dual).min(), -(d_dual / slack).max()))
             length = _longest(min((d_over / over).min(), (d_under / under).min()))
