@@ -6,7 +6,7 @@ from mnarstats.model import MNARBoost, mnarboost
 from mnarstats.nuisance.options import EmpiricalOutcome, KernelOutcome, NormalOutcome
 from mnarstats.results.compare import compare
 from mnarstats.results.results import MNARResults
-from mnarstats.storage.saving import load
+from mnarstats.results.storage.saving import load
 
 __all__ = [
     "EmpiricalOutcome",

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mnarstats import diagnosis, wiring
+from mnarstats import _diagnosis, _wiring
+from mnarstats._arguments import Arguments
+from mnarstats._determinacy import require_determined, require_respondents
 from mnarstats._linalg import orthonormalize
 from mnarstats._options import check_keywords, count
+from mnarstats._pipeline import Problem, Settings, estimate
 from mnarstats._portable import Portable
 from mnarstats._warn import warn
-from mnarstats.arguments import Arguments
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.plan import make_plan
-from mnarstats.determinacy import require_determined, require_respondents
 from mnarstats.errors import DataError, DataWarning, OptionError
 from mnarstats.formula.columns import as_frame
 from mnarstats.formula.designs import Designs
@@ -25,7 +26,6 @@ from mnarstats.formula.scope import Scope, caller_names
 from mnarstats.inference import crossval
 from mnarstats.losses.plain import Loss
 from mnarstats.nuisance.options import Outcome
-from mnarstats.pipeline import Problem, Settings, estimate
 from mnarstats.results.analysis import Analysis, Inputs
 from mnarstats.results.results import MNARResults
 
@@ -49,24 +49,24 @@ class MNARBoost(Portable):
         formulas = read_formulas(
             scope, arguments.formula, arguments.missingness, getattr(outcome, "formula", None)
         )
-        for name in wiring.by_columns(outcome, scope):
+        for name in _wiring.by_columns(outcome, scope):
             scope.column_factor(name)
         sampling = read_sampling(scope, **design)
         weights = np.ones(len(scope.frame)) if sampling.weights is None else sampling.weights
         designs = Designs(scope, formulas, arguments.missing, weights != 0)
         sampling.require_usable(designs.keep)
-        responses, survey = wiring.make_sample(designs, weights, sampling)
+        responses, survey = _wiring.make_sample(designs, weights, sampling)
         matrix, spec = designs.predictors()
 
         nuisance = labels = None
         if arguments.method != "naive" and responses.observed.all():
-            wiring.require_weighted_nonrespondents(scope, formulas, weights)
+            _wiring.require_weighted_nonrespondents(scope, formulas, weights)
         elif arguments.method != "naive":
-            nuisance, labels = wiring.make_nuisance(arguments, scope, formulas, designs, responses)
+            nuisance, labels = _wiring.make_nuisance(arguments, scope, formulas, designs, responses)
         for note in designs.notes:
             warn(note, DataWarning)
         self._problem = Problem(
-            wiring.make_features(matrix, spec.layout),
+            _wiring.make_features(matrix, spec.layout),
             responses,
             survey,
             nuisance,
@@ -217,12 +217,12 @@ class MNARBoost(Portable):
             self._require_least_squares()
 
         fit = estimate(self._problem, Settings(plan, n_draws))
-        propensity, notes = diagnosis.assess_propensity(fit, self._inputs)
+        propensity, notes = _diagnosis.assess_propensity(fit, self._inputs)
         cv_risk = None
         if n_folds is not None:
             cv_risk = crossval.risk_path(fit, n_folds)
             fit = crossval.stopped_at(fit, int(np.argmin(cv_risk)))
-        record, notes = diagnosis.describe(fit, self._inputs, propensity, notes, cv_risk)
+        record, notes = _diagnosis.describe(fit, self._inputs, propensity, notes, cv_risk)
         for note in notes:
             if note.category is not None:
                 warn(note.text, note.category)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnarstats._parallel import run_all
+from mnarstats._pipeline import Estimate, Problem, Settings, estimate
 from mnarstats.boosting.learner import Predictor
 from mnarstats.errors import DataError, MNARError
-from mnarstats.pipeline import Estimate, Problem, Settings, estimate
 
 
 @dataclass(frozen=True)

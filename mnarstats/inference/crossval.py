@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from mnarstats._pipeline import Estimate
 from mnarstats.boosting.stopping import held_out_risk
 from mnarstats.errors import OptionError
 from mnarstats.losses import adjust
-from mnarstats.pipeline import Estimate
 
 
 def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:

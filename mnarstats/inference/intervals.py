@@ -3,10 +3,10 @@
 import numpy as np
 
 from mnarstats._linalg import orthonormalize, times
+from mnarstats._pipeline import Estimate
 from mnarstats._quantiles import weighted_quantile
 from mnarstats.boosting.additive import Additive
 from mnarstats.inference.crossval import folds
-from mnarstats.pipeline import Estimate
 
 LEVELS = np.linspace(0, 1, 1001)
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from mnarstats._linalg import gram, orthonormalize, times
+from mnarstats._pipeline import Estimate
 from mnarstats.boosting.additive import Additive
 from mnarstats.losses.plain import L2
 from mnarstats.nuisance.empirical import Empirical
 from mnarstats.nuisance.nonrespondents import Shifted
 from mnarstats.nuisance.normal import NormalDensity
 from mnarstats.nuisance.propensity import influence
-from mnarstats.pipeline import Estimate
 
 
 def covers_mean(estimate: Estimate) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mnarstats.pipeline import Estimate, estimate
+from mnarstats._pipeline import Estimate, estimate
 
 
 def at_gamma(fit: Estimate, gamma_y: float) -> Estimate:

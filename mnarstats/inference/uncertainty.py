@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from mnarstats._pipeline import Estimate
 from mnarstats._warn import warn
 from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
 from mnarstats.inference.bootstrap import Replicate, replicates
 from mnarstats.inference.intervals import error_quantiles
-from mnarstats.pipeline import Estimate
 
 N_REPS = 200
 

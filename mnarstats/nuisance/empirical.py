@@ -7,7 +7,7 @@ import numpy as np
 from mnarstats._linalg import orthonormalize, take_rows, times
 from mnarstats._pinball import minimise_pinball
 from mnarstats._quantiles import weighted_quantile
-from mnarstats.survey import effective_size
+from mnarstats._survey import effective_size
 
 _MOST_BANDS = 12
 _DONORS_PER_BAND = 40

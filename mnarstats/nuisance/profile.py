@@ -8,9 +8,9 @@ import numpy as np
 from scipy import optimize
 
 from mnarstats._linalg import solve_square
+from mnarstats._survey import Survey, critical_value, effective_size
 from mnarstats.nuisance.equation import Equation, Point
 from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, balanced, consistent_start, solve
-from mnarstats.survey import Survey, critical_value, effective_size
 
 # The search covers log odds ratios up to this, per residual standard deviation of the response.
 REACH = 2.0

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats.arguments import Arguments
+from mnarstats._arguments import Arguments
+from mnarstats._pipeline import Estimate
+from mnarstats._wiring import NuisanceLabels
 from mnarstats.errors import OptionError, RowsNeededError
 from mnarstats.formula.sampling import Sampling
 from mnarstats.formula.spec import PredictorSpec
 from mnarstats.inference.uncertainty import Uncertainty
-from mnarstats.pipeline import Estimate
-from mnarstats.wiring import NuisanceLabels
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mnarstats._options import check_keywords, number
+from mnarstats._survey import critical_value
 from mnarstats.formula.spec import Rows
 from mnarstats.inference.intervals import LEVELS
-from mnarstats.survey import critical_value
 
 
 def margin(alpha: float, df: float) -> float:

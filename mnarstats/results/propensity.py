@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mnarstats._options import check_keywords, number
+from mnarstats._survey import two_sided_pvalue
 from mnarstats.nuisance.identification import examine
 from mnarstats.results import plots
 from mnarstats.results.analysis import Analysis, with_rows
 from mnarstats.results.estimates import margin
 from mnarstats.results.record import PropensityRecord
-from mnarstats.survey import two_sided_pvalue
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -332,7 +332,7 @@ class MNARResults(Portable):
         mnarstats.errors.StorageError
             If the file cannot be written, or the learner is a scikit-learn regressor.
         """
-        from mnarstats.storage.saving import save
+        from mnarstats.results.storage.saving import save
 
         save(self, path, include_data)
 

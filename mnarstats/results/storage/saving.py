@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mnarstats._options import check_keywords, listing
+from mnarstats._pipeline import Settings, estimate
 from mnarstats._warn import silence, warn
 from mnarstats.boosting.descent import Plan
 from mnarstats.boosting.learner import Ensemble
@@ -21,12 +22,11 @@ from mnarstats.errors import MNARError, MNARWarning, StorageError
 from mnarstats.formula.scope import caller_names
 from mnarstats.formula.spec import PredictorSpec
 from mnarstats.model import MNARBoost
-from mnarstats.pipeline import Settings, estimate
 from mnarstats.results.analysis import Analysis, with_rows
 from mnarstats.results.record import Spread
 from mnarstats.results.results import MNARResults
-from mnarstats.storage import container
-from mnarstats.storage.codec import Reference, decode, encode
+from mnarstats.results.storage import container
+from mnarstats.results.storage.codec import Reference, decode, encode
 
 
 def save(results: MNARResults, path: str | os.PathLike[str], include_data: bool) -> None:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mnarstats._survey import Survey, effective_size
 from mnarstats.boosting.descent import Path, Plan, descend
 from mnarstats.boosting.learner import Features, Predictor
 from mnarstats.losses import adjust
@@ -18,7 +19,6 @@ from mnarstats.nuisance.links import Link
 from mnarstats.nuisance.nonrespondents import Nonrespondents, tilted
 from mnarstats.nuisance.propensity import fit_propensity
 from mnarstats.nuisance.solver import Solution
-from mnarstats.survey import Survey, effective_size
 
 
 @dataclass(frozen=True)

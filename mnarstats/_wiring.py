@@ -6,11 +6,13 @@ from itertools import compress
 
 import numpy as np
 
+from mnarstats._arguments import Arguments
+from mnarstats._determinacy import require_determined, require_respondents
 from mnarstats._linalg import orthonormalize, times
 from mnarstats._options import listing
-from mnarstats.arguments import Arguments
+from mnarstats._pipeline import Nuisance
+from mnarstats._survey import Survey
 from mnarstats.boosting.learner import Features
-from mnarstats.determinacy import require_determined, require_respondents
 from mnarstats.errors import DataError, OptionError
 from mnarstats.formula.designs import Design, Designs
 from mnarstats.formula.layout import Layout
@@ -24,8 +26,6 @@ from mnarstats.nuisance.law import Density, Responses
 from mnarstats.nuisance.links import LINKS
 from mnarstats.nuisance.normal import Cell, NormalDensity
 from mnarstats.nuisance.options import EmpiricalOutcome, KernelOutcome, NormalOutcome
-from mnarstats.pipeline import Nuisance
-from mnarstats.survey import Survey
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats.arguments import Arguments
+from mnarstats._arguments import Arguments
 from mnarstats.boosting.learner import Ensemble, Linear
 from mnarstats.boosting.trees import Tree
 from mnarstats.errors import StorageError

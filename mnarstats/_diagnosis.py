@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnarstats._options import listing
+from mnarstats._pipeline import Estimate
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.learner import Linear
 from mnarstats.errors import (
@@ -22,7 +23,6 @@ from mnarstats.nuisance.nonrespondents import Tabulated
 from mnarstats.nuisance.normal import NormalLaw
 from mnarstats.nuisance.options import EmpiricalOutcome, KernelOutcome, Outcome
 from mnarstats.nuisance.propensity import covariance, separated
-from mnarstats.pipeline import Estimate
 from mnarstats.results.analysis import Inputs
 from mnarstats.results.record import PropensityRecord, Record
 
