@@ -1,10 +1,11 @@
 """Refuse a design that the respondents cannot determine, naming the columns at fault."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from mnarstats._linalg import Basis
+from mnarstats._linalg import Basis, orthonormalize
 from mnarstats._options import listing
 from mnarstats.errors import DataError
 from mnarstats.formula.layout import Layout
@@ -21,6 +22,25 @@ def require_respondents(
             f"There are fewer respondents ({n_observed}) than parameters ({needed}) in {where}."
             f"{blame} {remedy}"
         )
+
+
+def require_least_squares(matrix: np.ndarray, layout: Layout, weights: np.ndarray) -> None:
+    """Check the response formula's design, for a learner that fits all of it at once."""
+    where, remedy = "the response formula", "Use fewer terms, or learner='componentwise'."
+    require_respondents(where, layout, matrix.shape[1], int(np.count_nonzero(weights)), remedy)
+    basis = orthonormalize(matrix, weights)
+    # A basis that sums to 1, as cr() does, merely repeats the intercept: its last column gets 0.
+    harmless = [
+        term.stop - 1
+        for term in layout.slices
+        if term.stop - 1 in basis.dropped
+        and term.stop - term.start > 1
+        and np.allclose(matrix[:, term].sum(axis=1), 1)
+        and not layout.terms[0].codes
+    ]
+    faulty = [j for j, column in enumerate(basis.dropped) if column not in harmless]
+    basis = replace(basis, dropped=[basis.dropped[j] for j in faulty], null=basis.null[:, faulty])
+    require_determined(where, matrix, basis, layout.names)
 
 
 def require_determined(

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from mnarstats import _diagnosis, _wiring
 from mnarstats._arguments import Arguments
-from mnarstats._determinacy import require_determined, require_respondents
-from mnarstats._linalg import orthonormalize
+from mnarstats._determinacy import require_least_squares
 from mnarstats._options import check_keywords, count
 from mnarstats._pipeline import Problem, Settings, estimate
 from mnarstats._portable import Portable
@@ -24,6 +23,7 @@ from mnarstats.formula.roles import read_formulas
 from mnarstats.formula.sampling import read_sampling
 from mnarstats.formula.scope import Scope, caller_names
 from mnarstats.inference import crossval
+from mnarstats.losses.adjust import MAX_DRAWS
 from mnarstats.losses.plain import Loss
 from mnarstats.nuisance.options import Outcome
 from mnarstats.results.analysis import Analysis, Inputs
@@ -208,13 +208,20 @@ class MNARBoost(Portable):
             If nothing in the model can identify the coefficient of ``Y``.
         """
         plan = make_plan(learner, learning_rate, max_iter, tol, seed, validated=cv is not None)
+        responses = self._problem.responses
         n_folds = None if cv is None else count("cv", cv, 2)
         if n_draws is not None:
             n_draws = count("n_draws", n_draws)
             if self._inputs.arguments.method != "bj":
                 raise OptionError("n_draws applies to method='bj' only. Drop it, or change method.")
+            if n_draws * (~responses.observed).sum() > MAX_DRAWS:
+                raise OptionError(
+                    f"n_draws={n_draws:,} would make more than {MAX_DRAWS:,} draws in all. Use "
+                    "fewer, or None, which has no Monte Carlo error."
+                )
         if isinstance(plan.learner, Additive):
-            self._require_least_squares()
+            matrix, layout = self._problem.features.matrix, self._inputs.spec.layout
+            require_least_squares(matrix, layout, responses.respondent_weights)
 
         fit = estimate(self._problem, Settings(plan, n_draws))
         propensity, notes = _diagnosis.assess_propensity(fit, self._inputs)
@@ -227,14 +234,6 @@ class MNARBoost(Portable):
             if note.category is not None:
                 warn(note.text, note.category)
         return MNARResults(record, self._inputs.spec, fit.predictor, Analysis(self._inputs, fit))
-
-    def _require_least_squares(self) -> None:
-        matrix, responses = self._problem.features.matrix, self._problem.responses
-        layout, where = self._inputs.spec.layout, "the response formula"
-        remedy = "Use fewer terms, or learner='componentwise'."
-        require_respondents(where, layout, matrix.shape[1], responses.n_respondents, remedy)
-        basis = orthonormalize(matrix, responses.respondent_weights)
-        require_determined(where, matrix, basis, layout.names)
 
 
 mnarboost = MNARBoost.from_formula

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mnarstats.errors import DataError, FormulaError, OptionError
-from mnarstats.formula.splines import bs
+from mnarstats.formula.splines import bs as our_bs
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ from mnarstats.formula.splines import bs
     ],
 )
 def test_naive_l2_is_statsmodels_ols(frame, terms, engine):
-    ols = smf.ols(f"full ~ {terms}", frame, eval_env={"np": np}).fit()
+    ols = smf.ols(f"full ~ {terms}", frame).fit()
     results = fit(frame, f"full ~ {terms}", None, method="naive", engine=engine)
     np.testing.assert_allclose(results.predict(frame[:7]), ols.fittedvalues[:7], atol=1e-8)
     if engine == "patsy":
@@ -39,20 +39,20 @@ def test_naive_l2_is_statsmodels_ols(frame, terms, engine):
 def test_bs_is_patsys_inside_the_range(degree, extra, intercept, seed):
     x = np.random.default_rng(seed).lognormal(size=200)
     options = {"df": degree + extra + 1, "degree": degree, "include_intercept": intercept}
-    np.testing.assert_allclose(bs(x, **options, _state={}), patsy.bs(x, **options), atol=1e-6)
+    np.testing.assert_allclose(our_bs(x, **options, _state={}), patsy.bs(x, **options), atol=1e-6)
 
 
 def test_bare_bs_is_linear_with_knots_at_the_tertiles():
     x = np.random.default_rng(0).normal(size=101)
     expected = patsy.bs(x, knots=np.quantile(x, [1 / 3, 2 / 3]), degree=1)
-    np.testing.assert_allclose(bs(x, _state={}), expected, atol=1e-6)
+    np.testing.assert_allclose(our_bs(x, _state={}), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"df": 5}, {"degree": 2}])
 def test_bs_continues_along_its_tangent(options):
     state = {}
-    bs(np.arange(20.0), **options, _state=state)
-    inside, edge, near, far = bs([19 - 1e-6, 19, 21, 25], **options, _state=state)
+    our_bs(np.arange(20.0), **options, _state=state)
+    inside, edge, near, far = our_bs([19 - 1e-6, 19, 21, 25], **options, _state=state)
     np.testing.assert_allclose((near - edge) / 2, (edge - inside) / 1e-6, atol=1e-5)
     np.testing.assert_allclose(far - edge, 3 * (near - edge), atol=1e-12)
 
@@ -60,7 +60,7 @@ def test_bs_continues_along_its_tangent(options):
 @given(st.lists(st.integers(0, 12), min_size=5, max_size=80), st.integers(3, 12))
 def test_bs_has_full_rank_on_any_ties(values, df):
     x = np.array([0, 13, *values], dtype=float) ** 2
-    design = np.column_stack([np.ones(len(x)), bs(x, df=df, _state={})])
+    design = np.column_stack([np.ones(len(x)), our_bs(x, df=df, _state={})])
     assert np.linalg.matrix_rank(design) == design.shape[1]
 
 
@@ -157,3 +157,10 @@ def test_outcome_model_must_be_of_the_response(frame):
     with pytest.raises(FormulaError, match="differs from the response"):
         fit(frame, outcome_model="full ~ x")
     assert "shadow variable 'x'" in said(fit(frame, outcome_model="Y ~ x + z"))
+
+
+@pytest.mark.parametrize("term", ["cr(x, df=4)", "bs(x, df=5, include_intercept=True)"])
+def test_a_basis_may_repeat_the_intercept(frame, term, engine):
+    results = fit(frame, f"y ~ {term} + z", engine=engine)
+    assert_same_fit(results, fit(frame, f"y ~ 0 + {term} + z"))
+    assert results.bootstrap(5, progress=False).n_failed == 0

@@ -315,6 +315,7 @@ def test_a_typo_gets_the_nearest_name(frame, options, nearest, engine):
         {"method": "ipwn", "outcome_model": "y ~ x"},
         {"method": "dr", "loss": "l1"},
         {"how": {"n_draws": 20}},
+        {"method": "bj", "how": {"n_draws": 10**9}},
         {"how": {"learning_rate": 2}},
         {"how": {"cv": 1}},
         {"how": {"tol": -1}},
@@ -353,7 +354,7 @@ def test_duplicated_columns_dates_and_other_containers(frame, engine):
         fit(frame.to_numpy(), engine=engine)
 
 
-@pytest.mark.parametrize("term", ["C(id)", "name", "C(a):C(b)", "bs(x, df=100000)"])
+@pytest.mark.parametrize("term", ["C(id)", "name", "C(a):C(b)", "bs(x, 100000)", "cr(x, df=20000)"])
 def test_an_oversized_design_is_refused_before_it_is_built(term, engine):
     ids = np.arange(50_000)
     data = survey_frame(len(ids)).assign(
@@ -439,7 +440,7 @@ def test_responses_made_of_several_or_text_columns(frame, engine):
 def test_odd_containers_for_the_design(frame):
     for options in (
         {"weights": [[1, 2], 3]},
-        {"weights": np.ma.masked_equal(frame["k"], 1)},
+        {"weights": np.ma.masked_equal(frame["k"].to_numpy(), 1)},
         {"weights": np.ones((600, 2))},
         {"clusters": ["a", "b", "c", np.nan] * 150},
         {"clusters": [[1], [2]] * 300},

@@ -48,7 +48,7 @@ class Path:
     steps: tuple[Step, ...]
     settled: bool
     loss: Loss
-    determined: bool
+    n_undetermined: int
 
     def first(self, n_steps: int) -> "Path":
         """Stop earlier."""
@@ -96,8 +96,8 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
         if risk - after > scale * max(plan.tol, 1e-10):
             settled = len(steps) < plan.max_iter
             steps += [Step(piece, 1.0, after, risk - after)] * settled
-    determined = not (isinstance(fitter, LeastSquares) and fitter.basis.dropped)
-    return Path(start, start_risk, tuple(steps), settled, current, determined)
+    n_undetermined = len(fitter.basis.dropped) if isinstance(fitter, LeastSquares) else 0
+    return Path(start, start_risk, tuple(steps), settled, current, n_undetermined)
 
 
 def _spread(sample: WeightedSample, centre: float) -> float:

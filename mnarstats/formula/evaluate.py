@@ -15,6 +15,7 @@ from mnarstats._portable import Portable
 from mnarstats.errors import DataError, FormulaError, MNARError
 from mnarstats.formula.columns import distinct, level_codes, plain, whole_as_integers
 from mnarstats.formula.engine import get_engine
+from mnarstats.formula.limits import require_size
 from mnarstats.formula.scope import RESPONSE, Factor, quoted_name
 from mnarstats.formula.splines import bs
 from mnarstats.formula.transforms import STATEFUL, Categorical
@@ -144,6 +145,8 @@ class Evaluator(Portable):
         *args: Any,
         **kwargs: Any,
     ) -> Any:
+        if args and isinstance(df := kwargs.get("df"), int):
+            require_size(key.partition("(")[0] + "()", np.size(args[0]), df)
         if factory := getattr(function, "__patsy_stateful_transform__", None):
             # patsy's transform objects refuse to be pickled, so only their attributes are kept.
             transform = factory()

@@ -54,20 +54,25 @@ def replicates(
     delay: float = 0,
 ) -> list[Replicate | str]:
     """Refit on resamples; a failed replicate gives its reason."""
-    task = functools.partial(_replicate, Source.of(fit), seed, boost)
+    task = functools.partial(
+        _replicate, Source.of(fit), seed, fit.path.n_undetermined if boost else None
+    )
     return run_all(task, range(n_reps), n_jobs, progress, "bootstrap", delay)
 
 
-def _replicate(source: Source, seed: int, boost: bool, number: int) -> Replicate | str:
+def _replicate(
+    source: Source, seed: int, n_undetermined: int | None, number: int
+) -> Replicate | str:
+    """Refit once; boost too, unless the original fit's `n_undetermined` is not given."""
     try:
         fit = source.refit(np.random.default_rng([seed, number]))
-        if boost and not fit.path.determined:
+        if n_undetermined is not None and fit.path.n_undetermined > n_undetermined:
             return "The resample leaves a term without respondents."
     except MNARError as error:
         return str(error)
     point = fit.propensity.point if fit.propensity else None
     gamma = point.equation.design.transform @ point.phi if point else None
-    return Replicate(fit.mean, gamma, fit.predictor if boost else None)
+    return Replicate(fit.mean, gamma, None if n_undetermined is None else fit.predictor)
 
 
 def imputations(fit: Estimate, m: int, seed: int) -> tuple[list[np.ndarray], int]:

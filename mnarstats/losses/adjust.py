@@ -7,6 +7,8 @@ from numpy.polynomial.legendre import leggauss
 
 from mnarstats.losses.sample import WeightedSample
 
+MAX_DRAWS = 100_000_000
+
 # Gauss-Legendre in probability: near-even nodes in the middle, which suit losses with a kink,
 # and finer ones in the tails, which suit extreme quantiles.
 _POINTS, _MASSES = leggauss(40)
