@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mnarstats import _diagnosis, _wiring
+from mnarstats import _diagnosis, _report, _wiring
 from mnarstats._arguments import Arguments
 from mnarstats._determinacy import require_least_squares
 from mnarstats._options import check_keywords, count
@@ -229,7 +229,7 @@ class MNARBoost(Portable):
         if n_folds is not None:
             cv_risk = crossval.risk_path(fit, n_folds)
             fit = crossval.stopped_at(fit, int(np.argmin(cv_risk)))
-        record, notes = _diagnosis.describe(fit, self._inputs, propensity, notes, cv_risk)
+        record, notes = _report.describe(fit, self._inputs, propensity, notes, cv_risk)
         for note in notes:
             if note.category is not None:
                 warn(note.text, note.category)
