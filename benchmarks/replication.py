@@ -32,6 +32,21 @@ def propensities(study: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def monte_carlo_error(study: pd.DataFrame) -> pd.DataFrame:
+    """Return the largest standard errors of the L2 figures, over the five methods."""
+
+    def of_median(values: pd.Series) -> float:
+        # The quantiles one binomial standard error to either side of the median.
+        low, high = values.quantile(0.5 + np.array([-0.5, 0.5]) / np.sqrt(len(values)))
+        return (high - low) / 2
+
+    used = study[study["loss"].eq("l2") & study["method"].isin(MAIN)]
+    errors = used.groupby([*SCENARIO, "method"]).agg(
+        **{"median S-RMSE": ("s_rmse", of_median), "mean prediction": ("mean_prediction", "sem")}
+    )
+    return errors.groupby(SCENARIO).max()
+
+
 def main() -> None:
     """Run the study."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -61,6 +76,7 @@ def main() -> None:
             rows = pd.concat([study[study["method"] == method] for method in methods])
             write_figure(f"{prefix}-{name}", simulation.plot_study(rows, measure))
     write_table("study-interaction", wide(interaction, "s_rmse", MAIN))
+    write_table("study-error", monte_carlo_error(study))
     write_table("study-propensity", propensities(study))
 
     once = study[study["method"] != "IPW1"]

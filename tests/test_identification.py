@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from experiments import MISSINGNESS, SPLINES
 from helpers import REFERENCE, fit, quiet, reference_fit, said
 from scipy import stats
 
@@ -114,3 +115,9 @@ def test_a_value_that_the_data_cannot_bear_warns(frame):
         fit(frame, gamma_y=1.5)
     with pytest.warns(WeightWarning, match="1 of 2 values"):
         fit(frame).sensitivity([0, 1.5])
+
+
+def test_a_kernel_that_mostly_sees_the_own_row_warns():
+    data, papers = mn.simulation.generate(2, "MAR", 800), mn.KernelOutcome(False, False)
+    with pytest.warns(IdentificationWarning, match="leave_one_out=True"):
+        fit(data, SPLINES[2], MISSINGNESS[2], outcome_model=papers)

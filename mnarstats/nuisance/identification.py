@@ -18,6 +18,8 @@ from mnarstats.nuisance.solver import Solution, consistent_start, solve
 MIN_EXCESS = 20.0
 # ... and this much per parameter, since overfitting biases the coefficient by about 1 / F.
 MIN_F = 4.0
+# The outcome model may spend this many parameters per respondent, or it fits their own noise.
+MAX_SPENT = 0.3
 # The score test must reject this many standard errors to either side of the estimate.
 PROBE = 4.0
 
@@ -82,9 +84,16 @@ def weakness(solution: Solution, stage: FirstStage, survey: Survey, std_err: flo
             f"(first-stage F of {stage.f_statistic:.1f} on {stage.df:.0f} df); a smaller "
             "outcome_model may cure this"
         )
+    equation = solution.point.equation
+    if (spent := equation.law.n_params / equation.responses.n_respondents) > MAX_SPENT:
+        return (
+            f"the outcome model draws {spent:.0%} of each respondent's fit from that respondent's "
+            "own response, which biases the estimate; a smaller outcome_model, or a kernel with "
+            "leave_one_out=True, cures this"
+        )
     if solution.n_free < len(solution.point.phi):
         return None
-    profile = Profile(solution.point.equation, survey, solution)
+    profile = Profile(equation, survey, solution)
     root, critical = solution.point.phi[-1], critical_value(0.05, survey.df)
     if not abs(root) + critical * std_err < profile.limit:
         return "its confidence interval reaches values at which a few respondents decide the fit"
