@@ -66,7 +66,7 @@ def plot_study(study: pd.DataFrame, measure: str = "s_rmse", *, ax: Any = None) 
             panel.axhline(0, color=GREY, linestyle="--", linewidth=1)
         else:
             panel.set_yscale("log")
-            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 4, 5, 7)))
             panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             panel.yaxis.set_minor_formatter(NullFormatter())
     names = [_LOSSES[loss][0] for loss in losses]
