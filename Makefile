@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs replication benchmarks
+.PHONY: demo test lint docs examples install-check test-oldest replication benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/python docs/examples/quickstart.py
@@ -17,6 +17,16 @@ lint: $(VENV)/.extra-lint $(VENV)/.extra-test
 
 docs: $(VENV)/.extra-docs
 	$(BIN)/sphinx-build -W --keep-going -q -b html docs docs/_build
+
+examples: $(VENV)/.core
+	cd docs/measured && for name in klips trust weights; do \
+	  $(abspath $(BIN))/python ../examples/$$name.py > $$name.txt || exit 1; done
+
+install-check:
+	PYTHON=$(PYTHON) .ci/install-check
+
+test-oldest:
+	PYTHON=$(PYTHON) .ci/test-oldest
 
 replication: $(VENV)/.core
 	$(BIN)/python benchmarks/replication.py
