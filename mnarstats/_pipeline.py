@@ -77,8 +77,8 @@ class Estimate:
 
     @property
     def effective_size(self) -> float:
-        """Kish's effective number of respondents under the weights `1 / pi`."""
-        return effective_size(self.inverse_propensity)
+        """Kish's effective number of respondents under the sampling weights over `pi`."""
+        return effective_size(self.responses.weights * self.inverse_propensity)
 
     @property
     def weight_ratio(self) -> float:

@@ -7,7 +7,7 @@ from helpers import DATA, assert_same_fit, fit, quiet
 from scipy import stats
 
 import mnarstats as mn
-from mnarstats.errors import DataError
+from mnarstats.errors import DataError, WeightWarning
 
 SAMPLE = pd.read_csv(DATA / "survey_sample.csv")
 FULL = {"strata": "stratum", "clusters": "psu"}
@@ -96,3 +96,12 @@ def test_weights_that_leave_nothing_to_estimate(frame):
         fit(frame, weights=1.0 * frame["y"].notna())
     with pytest.raises(DataError, match="one cluster per stratum"):
         fit(frame, weights=1.0 * (frame["k"] == 1), clusters="k")
+
+
+def test_a_dominant_sampling_weight_counts_too(frame):
+    weights = np.where(frame.index == frame["y"].first_valid_index(), 100, 1)
+    with pytest.warns(WeightWarning, match="dominate"):
+        results = fit(frame, weights=weights, gamma_y=-0.6)
+    final = weights * results.propensity.weights
+    size = mn.compare(results).frame["effective_size"].item()
+    assert size == pytest.approx(final.sum() ** 2 / (final**2).sum())
