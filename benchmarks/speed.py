@@ -103,7 +103,7 @@ def main() -> None:
     """Measure every target."""
     warnings.simplefilter("ignore")
     small, large, huge = (mn.simulation.generate(2, "MNAR", n) for n in (800, 10**5, 10**6))
-    at_800 = seconds(l2_tasks(small), 50) | seconds(other_tasks(small), 10)
+    at_800 = seconds(l2_tasks(small) | other_tasks(small), 30)
     at_100k = seconds(l2_tasks(large) | other_tasks(large), 5)
     table = pd.DataFrame({"800 rows": at_800, "100,000 rows": at_100k}).rename_axis("Fit")
     write_table("speed-ratios", table / table.loc["`smf.ols`"], digits=2)
@@ -125,7 +125,7 @@ def main() -> None:
     for name, method in (("IPW, L2", "ipw"), ("BJ, L2", "bj")):
         sizes = {"large": large, "huge": huge}
         scaled = seconds(
-            {k: functools.partial(ours, v, method=method) for k, v in sizes.items()}, 3
+            {k: functools.partial(ours, v, method=method) for k, v in sizes.items()}, 7
         )
         rows += [
             (f"{name}, 100,000 rows, over `smf.ols`", at_100k[name] / at_100k["`smf.ols`"], 1.5),
