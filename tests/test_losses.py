@@ -105,3 +105,9 @@ def test_a_users_loss_is_named_and_checked(frame):
 def test_bad_parameters(make):
     with pytest.raises(OptionError):
         make()
+
+
+def test_huber_does_not_stall_when_its_transition_collapses(frame):
+    weights = np.where(frame.index == frame["y"].idxmax(), 900, 1)
+    fits = [fit(frame, method="naive", loss=loss, weights=weights) for loss in ("huber", "l1")]
+    np.testing.assert_allclose(fits[0].fittedvalues, fits[1].fittedvalues, atol=0.01)

@@ -16,6 +16,8 @@ from mnarstats.losses.sample import WeightedSample
 _STALL = 1e-3
 # A response this many typical distances from the start is wild.
 _WILD = 30
+# A Huber transition below this many typical distances is a kink in effect.
+_COLLAPSED = 0.01
 
 
 @dataclass(frozen=True)
@@ -90,9 +92,12 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
         if (adapted := _adapted(loss, sample, prediction)) is not current:
             current, risk = adapted, sample.risk(adapted, prediction)
 
+    # Where half the weight can be fitted exactly, Huber's transition collapses, leaving L1.
+    if isinstance(current, Huber) and (current.delta or 0) < _COLLAPSED * spread:
+        q = 0.5
     if settled and q is not None and isinstance(fitter, LeastSquares):
         piece, by_row = fitter.finish(sample, sample.y - prediction, q)
-        after = sample.risk(loss, prediction + sample.spread(by_row))
+        after = sample.risk(current, prediction + sample.spread(by_row))
         if risk - after > scale * max(plan.tol, 1e-10):
             settled = len(steps) < plan.max_iter
             steps += [Step(piece, 1.0, after, risk - after)] * settled
