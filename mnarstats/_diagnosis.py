@@ -156,7 +156,7 @@ def _weight_notes(fit: Estimate, weights: np.ndarray) -> list[Note]:
     if (cap := fit.problem.nuisance.max_weight) is not None and (capped := (weights == cap).sum()):
         text = f"{capped} weights are capped at max_weight={cap:g}, which undoes some correction."
         notes.append(Note(text))
-    weights = weights * fit.responses.weights[fit.responses.observed]
+    weights = fit.final_weights[fit.responses.observed]
     share = weights.max() / weights.sum()
     if (share > 0.05 and weights.max() > 10 * weights.mean()) or (
         fit.effective_size < 0.25 * len(weights)

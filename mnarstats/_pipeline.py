@@ -1,6 +1,6 @@
 """The whole fit on arrays, which the bootstrap, cross-validation and sensitivity call again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,11 @@ class Problem:
     adjustment: str
     loss: Loss
 
+    def with_gamma(self, gamma_y: float) -> "Problem":
+        """Fix the response's coefficient."""
+        assert self.nuisance is not None
+        return replace(self, nuisance=replace(self.nuisance, gamma_y=gamma_y))
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -76,9 +81,14 @@ class Estimate:
         return np.minimum(observed + self.propensity.point.odds, nuisance.max_weight or np.inf)
 
     @property
+    def final_weights(self) -> np.ndarray:
+        """Each row's sampling weight times `r / pi`."""
+        return self.responses.weights * self.inverse_propensity
+
+    @property
     def effective_size(self) -> float:
         """Kish's effective number of respondents under the sampling weights over `pi`."""
-        return effective_size(self.responses.weights * self.inverse_propensity)
+        return effective_size(self.final_weights)
 
     @property
     def weight_ratio(self) -> float:
@@ -103,7 +113,7 @@ class Estimate:
         """The weighted sample under the L2 loss."""
         y, observed, weights = self.responses.y, self.responses.observed, self.responses.weights
         if self.adjustment == "ipw":
-            return adjust.weighting(y, observed, weights * self.inverse_propensity)
+            return adjust.weighting(y, observed, self.final_weights)
         if self.adjustment == "dr":
             return adjust.augmentation(
                 y, self.inverse_propensity, weights, self.nonrespondents.mean
@@ -137,10 +147,10 @@ class Estimate:
         """The fitted function."""
         return self.path.predictor(self.problem.features, self.settings.plan.learner.linear)
 
-    def again(self, factors: np.ndarray, problem: Problem | None = None) -> "Estimate":
-        """Run again with every weight multiplied, starting from this propensity."""
-        warm = None if self.propensity is None else self.propensity.point.phi
-        return estimate(problem or self.problem, self.settings, factors, warm)
+    @property
+    def warm(self) -> np.ndarray | None:
+        """The start for a refit with other weights."""
+        return None if self.propensity is None else self.propensity.point.phi
 
 
 def estimate(

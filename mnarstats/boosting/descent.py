@@ -54,7 +54,7 @@ class Path:
 
     def first(self, n_steps: int) -> "Path":
         """Stop earlier."""
-        return replace(self, steps=self.steps[:n_steps])
+        return replace(self, steps=self.steps[:n_steps], settled=False)
 
     def predictor(self, features: Features, linear: bool) -> Predictor:
         """Sum the steps."""
@@ -100,7 +100,8 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
         after = sample.risk(current, prediction + sample.spread(by_row))
         if risk - after > scale * max(plan.tol, 1e-10):
             settled = len(steps) < plan.max_iter
-            steps += [Step(piece, 1.0, after, risk - after)] * settled
+            if settled:
+                steps.append(Step(piece, 1.0, after, risk - after))
     n_undetermined = len(fitter.basis.dropped) if isinstance(fitter, LeastSquares) else 0
     return Path(start, start_risk, tuple(steps), settled, current, n_undetermined)
 

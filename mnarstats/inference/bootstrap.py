@@ -31,7 +31,7 @@ class Source:
     @classmethod
     def of(cls, fit: Estimate) -> "Source":
         """Strip an estimate of its intermediate results."""
-        return cls(fit.problem, fit.settings, fit.propensity.point.phi if fit.propensity else None)
+        return cls(fit.problem, fit.settings, fit.warm)
 
     def refit(self, rng: np.random.Generator) -> Estimate:
         """Refit the nuisance models on one resample, refusing one without a sound solution."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mnarstats._pipeline import Estimate
+from mnarstats._pipeline import Estimate, estimate
 from mnarstats.boosting.stopping import held_out_risk
 from mnarstats.errors import OptionError
 from mnarstats.losses import adjust
@@ -19,13 +19,13 @@ def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
     if problem.nuisance is not None and fit.propensity is not None:
         # A weakly identified coefficient would swamp the comparison with its noise.
         gamma_y = fit.propensity.point.phi[-1] * problem.nuisance.design.unit
-        problem = replace(problem, nuisance=replace(problem.nuisance, gamma_y=gamma_y))
+        problem = problem.with_gamma(gamma_y)
     responses, fitted = fit.responses, fit.predictor.predict(problem.features.matrix)
     rank = np.argsort(np.lexsort((fitted, responses.y, responses.observed)))
     fold = problem.survey.folds(n_folds, np.random.default_rng(fit.settings.plan.seed), rank)
     for number in range(n_folds):
         held_out = fold == number
-        yield held_out, fit.again(~held_out, problem)
+        yield held_out, estimate(problem, fit.settings, ~held_out, fit.warm)
 
 
 def risk_path(fit: Estimate, n_folds: int) -> np.ndarray:
@@ -35,7 +35,7 @@ def risk_path(fit: Estimate, n_folds: int) -> np.ndarray:
     reward a fit for copying the outcome model, noise included.
     """
     responses, path = fit.responses, fit.path
-    weights = responses.weights * fit.inverse_propensity
+    weights = fit.final_weights
     total = np.zeros(len(path.steps) + 1)
     for held_out, trained in folds(fit, n_folds):
         if share := weights[held_out].sum() / weights.sum():
@@ -51,5 +51,5 @@ def stopped_at(fit: Estimate, n_steps: int) -> Estimate:
         return fit
     settings = replace(fit.settings, plan=replace(fit.settings.plan, max_iter=n_steps))
     stopped = replace(fit, settings=settings)
-    vars(stopped)["path"] = replace(fit.path.first(n_steps), settled=False)
+    vars(stopped)["path"] = fit.path.first(n_steps)
     return stopped

@@ -14,7 +14,7 @@ LEVELS = np.linspace(0, 1, 1001)
 def error_quantiles(fit: Estimate) -> np.ndarray:
     """Return the propensity-weighted quantiles of out-of-sample residuals, at `LEVELS`."""
     matrix, responses = fit.problem.features.matrix, fit.responses
-    weights = responses.weights * fit.inverse_propensity
+    weights = fit.final_weights
     if isinstance(fit.settings.plan.learner, Additive):
         used = weights if fit.adjustment == "ipw" else responses.respondent_weights
         basis = times(matrix, orthonormalize(matrix, used).transform)

@@ -51,7 +51,7 @@ def symmetric_root(covariance: np.ndarray) -> np.ndarray:
 def _covariance_root(estimate: Estimate, matrix: np.ndarray, adjust_leverage: bool) -> np.ndarray:
     responses, sample = estimate.responses, estimate.mean_sample
     sampling, ipw = responses.weights, estimate.adjustment == "ipw"
-    weights = sampling * estimate.inverse_propensity if ipw else sampling
+    weights = estimate.final_weights if ipw else sampling
     target = np.zeros(len(weights))
     target[sample.rows] = sample.y
     transform = orthonormalize(matrix, weights).transform

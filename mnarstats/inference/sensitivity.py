@@ -1,7 +1,5 @@
 """The fit at fixed values of the response's coefficient."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mnarstats._pipeline import Estimate, estimate
@@ -9,9 +7,7 @@ from mnarstats._pipeline import Estimate, estimate
 
 def at_gamma(fit: Estimate, gamma_y: float) -> Estimate:
     """Run the pipeline again with the coefficient fixed."""
-    assert fit.problem.nuisance is not None
-    nuisance = replace(fit.problem.nuisance, gamma_y=gamma_y)
-    return estimate(replace(fit.problem, nuisance=nuisance), fit.settings)
+    return estimate(fit.problem.with_gamma(gamma_y), fit.settings)
 
 
 def default_grid(fit: Estimate) -> np.ndarray:
