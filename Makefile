@@ -14,6 +14,7 @@ lint: $(VENV)/.extra-lint $(VENV)/.extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 docs: $(VENV)/.extra-docs
 	$(BIN)/sphinx-build -W --keep-going -q -b html docs docs/_build

@@ -2,11 +2,10 @@
 
 from mnarstats import datasets, errors, losses, simulation
 from mnarstats._version import __version__
-from mnarstats.model import MNARBoost, mnarboost
-from mnarstats.nuisance.options import EmpiricalOutcome, KernelOutcome, NormalOutcome
+from mnarstats.model import MNARBoost, load, mnarboost
+from mnarstats.nuisance.outcomes import EmpiricalOutcome, KernelOutcome, NormalOutcome
 from mnarstats.results.compare import compare
 from mnarstats.results.results import MNARResults
-from mnarstats.results.storage.saving import load
 
 __all__ = [
     "EmpiricalOutcome",

@@ -1,36 +1,36 @@
 """The model: checks its arguments and wires the stages."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from mnarstats import _diagnosis, _report, _wiring
-from mnarstats._arguments import Arguments
-from mnarstats._determinacy import require_least_squares
-from mnarstats._options import check_keywords, count
-from mnarstats._pipeline import Problem, Settings, estimate
-from mnarstats._portable import Portable
-from mnarstats._warn import warn
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.plan import make_plan
-from mnarstats.errors import DataError, DataWarning, OptionError
-from mnarstats.formula.columns import as_frame
+from mnarstats.diagnostics.checks import assess
+from mnarstats.errors import DataWarning, OptionError
 from mnarstats.formula.designs import Designs
 from mnarstats.formula.roles import read_formulas
 from mnarstats.formula.sampling import read_sampling
-from mnarstats.formula.scope import Scope, caller_names
+from mnarstats.formula.scope import Scope, caller_names, snapshot
 from mnarstats.inference import crossval
 from mnarstats.losses.adjust import MAX_DRAWS
 from mnarstats.losses.plain import Loss
-from mnarstats.nuisance.options import Outcome
-from mnarstats.results.analysis import Analysis, Inputs
+from mnarstats.nuisance.outcomes import Outcome
+from mnarstats.pipeline import Problem, Settings, estimate
+from mnarstats.results.analysis import Analysis
+from mnarstats.results.report import describe
 from mnarstats.results.results import MNARResults
-
-# Under copy-on-write a shallow copy is already safe from the caller's later edits.
-_DEEP_COPY = int(pd.__version__.split(".")[0]) < 3
+from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.determinacy import require_least_squares
+from mnarstats.specification.inputs import Inputs
+from mnarstats.specification.wiring import make_features, make_nuisance, make_sample
+from mnarstats.storage import saving
+from mnarstats.support.options import check_keywords, count
+from mnarstats.support.portable import Portable
+from mnarstats.support.warn import silence, warn
 
 
 class MNARBoost(Portable):
@@ -42,50 +42,21 @@ class MNARBoost(Portable):
     def __init__(
         self, arguments: Arguments, data: Any, names: Mapping[str, Any], design: Mapping[str, Any]
     ) -> None:
-        scope = Scope(as_frame(data).copy(deep=_DEEP_COPY), names, arguments.engine)
-        if not len(scope.frame):
-            raise DataError("The data is empty: it has no rows. Check the filter that made it.")
+        scope = Scope(snapshot(data), names, arguments.engine)
         outcome = arguments.outcome_model
         formulas = read_formulas(
-            scope, arguments.formula, arguments.missingness, getattr(outcome, "formula", None)
+            scope, arguments.formula, arguments.missingness, outcome.formula, outcome.by or ()
         )
-        for name in _wiring.by_columns(outcome, scope):
-            scope.column_factor(name)
         sampling = read_sampling(scope, **design)
-        weights = np.ones(len(scope.frame)) if sampling.weights is None else sampling.weights
-        designs = Designs(scope, formulas, arguments.missing, weights != 0)
-        sampling.require_usable(designs.keep)
-        responses, survey = _wiring.make_sample(designs, weights, sampling)
+        designs = Designs(scope, formulas, arguments.missing, sampling.weights)
+        responses, survey = make_sample(designs, sampling)
         matrix, spec = designs.predictors()
-
-        nuisance = labels = None
-        if arguments.method != "naive" and responses.observed.all():
-            _wiring.require_weighted_nonrespondents(scope, formulas, weights)
-        elif arguments.method != "naive":
-            nuisance, labels = _wiring.make_nuisance(arguments, scope, formulas, designs, responses)
+        nuisance = make_nuisance(arguments, designs, responses)
+        features = make_features(matrix, spec.layout)
+        self._problem = Problem(features, responses, survey, nuisance, arguments.loss)
+        self._inputs = Inputs.of(arguments, designs, sampling, spec)
         for note in designs.notes:
             warn(note, DataWarning)
-        self._problem = Problem(
-            _wiring.make_features(matrix, spec.layout),
-            responses,
-            survey,
-            nuisance,
-            arguments.method if arguments.method in ("bj", "dr") else "ipw",
-            arguments.loss,
-        )
-        self._inputs = Inputs(
-            arguments,
-            scope.frame,
-            scope.columns,
-            scope.captured,
-            sampling,
-            designs.keep,
-            formulas.response.label,
-            formulas.response_columns,
-            spec,
-            labels,
-            tuple(designs.notes),
-        )
 
     @classmethod
     @check_keywords
@@ -224,12 +195,12 @@ class MNARBoost(Portable):
             require_least_squares(matrix, layout, responses.respondent_weights)
 
         fit = estimate(self._problem, Settings(plan, n_draws))
-        propensity, notes = _diagnosis.assess_propensity(fit, self._inputs)
+        case, notes = assess(fit, self._inputs.arguments)
         cv_risk = None
         if n_folds is not None:
             cv_risk = crossval.risk_path(fit, n_folds)
-            fit = crossval.stopped_at(fit, int(np.argmin(cv_risk)))
-        record, notes = _report.describe(fit, self._inputs, propensity, notes, cv_risk)
+            fit = fit.stopped_at(int(np.argmin(cv_risk)))
+        record, notes = describe(fit, self._inputs, case, notes, cv_risk)
         for note in notes:
             if note.category is not None:
                 warn(note.text, note.category)
@@ -237,3 +208,35 @@ class MNARBoost(Portable):
 
 
 mnarboost = MNARBoost.from_formula
+
+
+@check_keywords
+def load(path: str | os.PathLike[str], *, eval_env: Any = 0) -> MNARResults:
+    """Read results that `MNARResults.save` wrote.
+
+    A file holds formulas, and a formula is code: load only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    eval_env : int or dict or patsy.EvalEnvironment
+        Where to find functions of your own that the formulas call; by default, in the caller.
+
+    Returns
+    -------
+    MNARResults
+        Results that predict and summarise as the saved ones did.
+
+    Raises
+    ------
+    mnarstats.errors.StorageError
+        If the file is foreign, truncated or from a newer release, or if a function that it needs
+        is absent or has changed.
+    """
+    saved, analysis = saving.read(path, caller_names(eval_env)), None
+    if rows := saved.rows:
+        with silence():
+            model = MNARBoost(rows.arguments, rows.frame, rows.names, vars(rows.sampling))
+        analysis = Analysis(model._inputs, estimate(model._problem, rows.settings))
+    return MNARResults(saved.record, saved.spec, saved.predictor, analysis, saved.spread)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mnarstats._linalg import orthonormalize, take_rows, times
-from mnarstats._pinball import minimise_pinball
 from mnarstats.boosting.learner import Defaults, Features, Linear
 from mnarstats.losses.sample import WeightedSample
+from mnarstats.numerics.linalg import orthonormalize, take_rows, times
+from mnarstats.numerics.pinball import minimise_pinball
 
 
 class Additive:

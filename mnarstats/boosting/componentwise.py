@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import optimize
 
-from mnarstats._linalg import orthonormalize, take_rows, times
 from mnarstats.boosting.learner import Defaults, Features, Fitter, Linear
+from mnarstats.numerics.linalg import orthonormalize, take_rows, times
 
 
 class Componentwise:

@@ -1,16 +1,19 @@
 """The paper's Algorithm 1: gradient, base learner, line search, stopping rule."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from mnarstats._quantiles import weighted_quantile
 from mnarstats.boosting.additive import LeastSquares
-from mnarstats.boosting.learner import Ensemble, Features, Learner, Predictor, combine
+from mnarstats.boosting.learner import Ensemble, Features, Learner, Linear, Predictor
 from mnarstats.boosting.linesearch import line_search
 from mnarstats.errors import OptionError
-from mnarstats.losses.plain import L1, L2, Huber, Loss, Quantile, loss_name, pinball_level
+from mnarstats.losses import LOSSES
+from mnarstats.losses.plain import L2, Huber, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
+from mnarstats.numerics.linalg import take_rows
+from mnarstats.numerics.quantiles import weighted_quantile
 
 # A pinball descent whose steps gain less than this share of the risk has met its kinks.
 _STALL = 1e-3
@@ -56,12 +59,26 @@ class Path:
         """Stop earlier."""
         return replace(self, steps=self.steps[:n_steps], settled=False)
 
+    def held_out_risk(self, matrix: np.ndarray, sample: WeightedSample, like: "Path") -> np.ndarray:
+        """Replay on other rows, with the loss and length of `like`; the last risk fills any gap."""
+        matrix, n_steps = take_rows(matrix, sample.rows), len(like.steps)
+        prediction = np.full(len(matrix), self.start)
+        risks = [sample.risk(like.loss, sample.spread(prediction))]
+        for step in self.steps[:n_steps]:
+            prediction += step.length * step.piece.predict(matrix)
+            risks.append(sample.risk(like.loss, sample.spread(prediction)))
+        return np.pad(risks, (0, n_steps + 1 - len(risks)), mode="edge")
+
     def predictor(self, features: Features, linear: bool) -> Predictor:
         """Sum the steps."""
         lengths, pieces = [s.length for s in self.steps], [s.piece for s in self.steps]
-        if linear:
-            return combine(features, self.start, lengths, pieces)
-        return Ensemble(self.start, tuple(lengths), tuple(pieces))
+        if not linear:
+            return Ensemble(self.start, tuple(lengths), tuple(pieces))
+        coef = np.zeros(features.matrix.shape[1])
+        coef[0] = self.start
+        for length, piece in zip(lengths, cast(list[Linear], pieces), strict=True):
+            coef += length * piece.coef
+        return Linear(coef)
 
 
 def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) -> Path:
@@ -123,10 +140,6 @@ def _gainable(loss: Loss, sample: WeightedSample, prediction: np.ndarray, spread
     return abs(risk - least if np.isfinite(least) else risk)
 
 
-def _built_in(loss: Loss) -> bool:
-    return type(loss) in (L2, L1, Huber, Quantile)
-
-
 def _adapted(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> Loss:
     if (adapt := getattr(loss, "adapt", None)) is None:
         return loss
@@ -140,7 +153,7 @@ def _best_constant(sample: WeightedSample, loss: Loss) -> float:
     level = float(weighted_quantile(sample.y, sample.weights, 0.5))
     ones = np.ones(len(sample.y))
     current = _adapted(loss, sample, level * ones)
-    if not _built_in(loss):
+    if type(loss) not in LOSSES.values():
         _check_gradient(current, sample, level * ones)
     return level + line_search(current, sample, level * ones, ones)
 

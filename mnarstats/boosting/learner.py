@@ -1,6 +1,6 @@
 """What the descent needs from a base learner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -52,18 +52,6 @@ class Ensemble:
         return total
 
 
-def combine(
-    features: Features, start: float, lengths: Sequence[float], pieces: Sequence[Predictor]
-) -> Linear:
-    """Sum linear steps into one coefficient vector."""
-    coef = np.zeros(features.matrix.shape[1])
-    coef[0] = start
-    for length, piece in zip(lengths, pieces, strict=True):
-        assert isinstance(piece, Linear)
-        coef += length * piece.coef
-    return Linear(coef)
-
-
 # Fits one target value per row, and returns the fit with its values on those rows.
 Fitter = Callable[[np.ndarray], tuple[Predictor, np.ndarray]]
 
@@ -80,17 +68,9 @@ class Defaults:
 class Learner(Protocol):
     """A base learner. One that is not `linear` has no coefficients, and always has a constant."""
 
-    @property
-    def name(self) -> str:
-        """The label in summaries."""
-
-    @property
-    def linear(self) -> bool:
-        """Whether its steps are `Linear`."""
-
-    @property
-    def defaults(self) -> Defaults:
-        """The settings that suit it."""
+    name: str
+    linear: bool
+    defaults: Defaults
 
     def bind(self, features: Features, rows: np.ndarray, weights: np.ndarray, seed: int) -> Fitter:
         """Do the work that all steps share."""

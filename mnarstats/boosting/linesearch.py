@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import optimize
 
-from mnarstats._quantiles import weighted_quantile
 from mnarstats.errors import OptionError
 from mnarstats.losses.plain import L2, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
+from mnarstats.numerics.quantiles import weighted_quantile
 
 
 def line_search(

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from mnarstats._options import choice, count, number
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.componentwise import Componentwise
 from mnarstats.boosting.descent import Plan
 from mnarstats.boosting.learner import Learner
 from mnarstats.boosting.trees import Regressor, Trees
 from mnarstats.errors import OptionError
+from mnarstats.support.options import choice, count, listing, number
 
 LEARNERS: dict[str, Any] = {"additive": Additive, "componentwise": Componentwise, "tree": Trees}
 
@@ -26,8 +26,8 @@ def make_plan(
         base = Regressor(learner)
     else:
         raise OptionError(
-            "learner must be 'additive', 'componentwise', 'tree', or an instance of a "
-            f"scikit-learn regressor, not {learner!r}."
+            f"learner must be {listing(LEARNERS, 20)}, or an instance of a scikit-learn "
+            f"regressor, not {learner!r}."
         )
     defaults = base.defaults
     if learning_rate is None:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mnarstats._options import optional_module
 from mnarstats.boosting.learner import Defaults, Features, Fitter
 from mnarstats.errors import FormulaError, OptionError
+from mnarstats.support.options import optional_module
 
 _DEPTH = 3
 _BINS = 256

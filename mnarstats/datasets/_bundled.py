@@ -5,9 +5,9 @@ from importlib import resources
 
 import pandas as pd
 
-from mnarstats._options import check_keywords
 from mnarstats.datasets._klips_files import read_klips
 from mnarstats.errors import OptionError
+from mnarstats.support.options import check_keywords
 
 
 @check_keywords
@@ -41,7 +41,8 @@ def load_klips(
     -------
     DataFrame
         ``income08`` (NaN for nonrespondents) and ``income07``, monthly, in millions of won;
-        ``age`` (1 under 35, 2 from 35 to 51, 3 older); and ``sex`` (1 male, 2 female).
+        ``age`` (1 under 35, 2 from 35 to 51, 3 older); and ``sex`` (1 male, 2 female). With
+        `path`, ``attrs["left_out"]`` and ``attrs["nonrespondents"]`` count people by reason.
     """
     if path is not None:
         if truth:

@@ -8,9 +8,9 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import listing
 from mnarstats.datasets._table import Table, fold
 from mnarstats.errors import DataError
+from mnarstats.support.options import listing
 
 REFUSED = -1.0
 
@@ -29,17 +29,7 @@ _REFUSAL = re.compile(r"refused|refusal|don'?t know|no answer|모름|무응답|�
 def to_numbers(table: Table, vocabularies: Mapping[str, Vocabulary] | None = None) -> pd.DataFrame:
     """Convert every cell to a float: NaN if it is empty, and `REFUSED` for a refusal in words.
 
-    Parameters
-    ----------
-    table : Table
-        The cells.
-    vocabularies : mapping, optional
-        For columns that may hold words instead of codes, the meaning of those words.
-
-    Returns
-    -------
-    DataFrame
-        The numbers, with the index and columns of `table.cells`.
+    `vocabularies` serve the columns that may hold words in place of codes.
     """
     _check_decimal_mark(table)
     columns = {}

@@ -6,18 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mnarstats._warn import warn
 from mnarstats.datasets._cells import REFUSED, Vocabulary, check_money, follow_labels, to_numbers
 from mnarstats.datasets._formats import read_table
 from mnarstats.errors import DataError, DataWarning
+from mnarstats.support.warn import warn
 
 # Far above any median in millions of won a month, and below any in the survey's 10,000 won.
 _HIGHEST_MEDIAN = 30
 
-_SEXES = {
-    1: r"m|male|man|men|남|남자|남성",
-    2: r"f|female|woman|women|여|여자|여성",
-}
+_SEXES = {1: r"m|male|man|men|남|남자|남성", 2: r"f|female|woman|women|여|여자|여성"}
 _AGES = {
     1: r"(<|under|below|less than|younger than) ?35|35세? ?미만|<= ?34|34세? ?이하|young(er)?",
     2: r"(from |between )?35세? ?(-|\u2013|~|to|and) ?51세?|middle([- ]aged?)?",
@@ -31,20 +28,7 @@ _CODES = {
 
 
 def read_extract(path: Path, response: str, baseline: str) -> pd.DataFrame:
-    """Read the two incomes, age and sex, leaving out rows that lack a covariate.
-
-    Parameters
-    ----------
-    path : Path
-        The file.
-    response, baseline : str
-        The names of the later and the earlier income.
-
-    Returns
-    -------
-    DataFrame
-        The four columns as floats, with the counts in `attrs`.
-    """
+    """Read the later and the earlier income, age and sex, without rows that lack a covariate."""
     table = read_table(path, [response, baseline, "age", "sex"])
     vocabularies = {name: _vocabulary(patterns) for name, (patterns, _) in _CODES.items()}
     frame = to_numbers(table, vocabularies)

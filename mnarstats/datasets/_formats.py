@@ -1,6 +1,7 @@
 """Pick the reader for a file, and turn its failures into errors that name the file."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from mnarstats.datasets._delimited import read_delimited
@@ -21,35 +22,16 @@ _SIGNATURES = {
 
 
 def read_table(path: Path, names: Sequence[str], *, keep_codes: bool = False) -> Table:
-    """Read some columns of a file.
+    """Read at least one row of some columns, named in lower case whatever the file's own.
 
-    Parameters
-    ----------
-    path : Path
-        Delimited text, or an .xlsx, .dta, .sav or .sas7bdat file.
-    names : sequence of str
-        The columns, in lower case. The file may have them in any case.
-    keep_codes : bool, default False
-        Keep the values that an SPSS file declares missing, instead of emptying their cells.
-
-    Returns
-    -------
-    Table
-        At least one row of cells.
+    With `keep_codes`, values that an SPSS file declares missing stay in their cells.
     """
     kind = "text"
     try:
         kind = _kind(path)
-        if kind == ".dta":
-            table = read_stata(path, names)
-        elif kind == ".sav":
-            table = read_spss(path, names, keep_codes=keep_codes)
-        elif kind == ".sas7bdat":
-            table = read_sas(path, names)
-        elif kind == ".xlsx":
-            table = read_workbook(path, names)
-        else:
-            table = read_delimited(path, names)
+        readers = {".dta": read_stata, ".sas7bdat": read_sas, ".xlsx": read_workbook}
+        readers[".sav"] = partial(read_spss, keep_codes=keep_codes)
+        table = readers.get(kind, read_delimited)(path, names)
     except MNARError:
         raise
     except PermissionError as error:

@@ -8,50 +8,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import suggest
 from mnarstats.datasets._extract import read_extract
 from mnarstats.datasets._waves import FIRST_YEAR, WAVE_NAME, link_waves
 from mnarstats.errors import DataError, OptionError
+from mnarstats.support.options import suggest
 
 _LAST_YEAR = FIRST_YEAR + 98  # wave numbers have two digits
 
 
 def read_klips(path: str | os.PathLike[str], years: tuple[int, int] = (2007, 2008)) -> pd.DataFrame:
-    """Read a folder of official wave files, or one file with the four columns.
-
-    Parameters
-    ----------
-    path : str or path-like
-        A folder with one person file for each year, such as ``klips10p.dta`` and
-        ``klips11p.dta``, or one delimited text, .xlsx, .dta, .sav or .sas7bdat file.
-    years : tuple of int, default (2007, 2008)
-        The year of the covariates and the later year of the response.
-
-    Returns
-    -------
-    DataFrame
-        The columns ``income08`` (NaN for nonrespondents) and ``income07``, in millions of won
-        a month and named after `years`; ``age`` (1 under 35, 2 from 35 to 51, 3 older); and
-        ``sex`` (1 male, 2 female). ``attrs["left_out"]`` and ``attrs["nonrespondents"]``
-        count people by reason.
-
-    Raises
-    ------
-    DataError
-        If a file is absent, damaged or ambiguous.
-    OptionError
-        If `path` is not a path, or `years` is not two survey years in order.
-    DependencyError
-        If the format needs a package of the ``readers`` extra that is not installed.
-
-    Notes
-    -----
-    From wave files, the sample is the regular employees of the first year whose wage, age and
-    sex are known. Those who refuse their income in the second year, or have left the panel,
-    are nonrespondents. Those who are interviewed but have no earnings are out of scope.
-
-    This was tested on synthetic files built to the published layout, not on the originals.
-    """
+    """Read a folder of wave files, or one file with the four columns: see `load_klips`."""
     years = _check_years(years)
     baseline, response = (f"income{year % 100:02d}" for year in years)
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):

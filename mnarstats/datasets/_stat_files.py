@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from mnarstats._options import optional_module
 from mnarstats.datasets._delimited import decode
 from mnarstats.datasets._table import Table, locate
+from mnarstats.support.options import optional_module
 
 # Stata stores whole rows, so only reading in pieces keeps a wide file out of memory.
 _CHUNK_ROWS = 4000

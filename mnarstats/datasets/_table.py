@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from mnarstats._options import listing, suggest
 from mnarstats.errors import DataError
+from mnarstats.support.options import listing, suggest
 
 # How far down a sheet or text file the column names are looked for.
 HEADER_ROWS = 50

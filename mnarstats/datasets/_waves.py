@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import listing
-from mnarstats._warn import warn
 from mnarstats.datasets._cells import REFUSED, check_money, to_numbers
 from mnarstats.datasets._formats import BINARY_SUFFIXES, read_table
 from mnarstats.errors import DataError, DataWarning
+from mnarstats.support.options import listing
+from mnarstats.support.warn import warn
 
 FIRST_YEAR = 1998
 WAVE_NAME = re.compile(r"klips(\d\d)p", re.IGNORECASE)
@@ -28,22 +28,7 @@ _UNITS_PER_MILLION = 100  # the survey counts money in 10,000 won
 
 
 def link_waves(folder: Path, years: tuple[int, int], response: str, baseline: str) -> pd.DataFrame:
-    """Follow the regular employees of the first year into the second.
-
-    Parameters
-    ----------
-    folder : Path
-        The folder that holds the person files.
-    years : tuple of int
-        The earlier and the later year.
-    response, baseline : str
-        The names to give the later and the earlier income.
-
-    Returns
-    -------
-    DataFrame
-        The four columns, in order of `pid`, with the counts in `attrs`.
-    """
+    """Follow the first year's regular employees into the second, in order of `pid`."""
     paths = [_find_wave(folder, year) for year in years]
     before = _read_wave(paths[0], years[0], ["sex", "age", "work", "status", "wage"])
     after = _read_wave(paths[1], years[1], ["work", "wage", "own_income"])

@@ -6,9 +6,9 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from mnarstats._options import listing, optional_module
 from mnarstats.datasets._table import HEADER_ROWS, Table, fold, from_rows, locate, matches
 from mnarstats.errors import DataError
+from mnarstats.support.options import listing, optional_module
 
 
 def read_workbook(path: Path, names: Sequence[str]) -> Table:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from mnarstats._options import listing
 from mnarstats.errors import DataError
+from mnarstats.support.options import listing
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -8,13 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.errors import DataError, FormulaError, MNARError
-from mnarstats.formula.columns import (
-    ColumnType,
-    as_numbers,
-    distinct,
-    require_finite,
-    select,
-)
+from mnarstats.formula.columns import ColumnType, as_numbers, distinct, require_finite, select
 from mnarstats.formula.evaluate import Evaluator, Learned
 from mnarstats.formula.heaps import missing_code_note
 from mnarstats.formula.layout import Layout, check_size, lay_out
@@ -48,7 +42,7 @@ class Selection:
 class Designs:
     """The rows that a model uses, its response on them, and its designs on request.
 
-    Rows that are not `weighted` are left out, like those with a gap in a covariate.
+    Rows with a weight of 0 are left out, like those with a gap in a covariate.
 
     Attributes
     ----------
@@ -63,9 +57,10 @@ class Designs:
     """
 
     def __init__(
-        self, scope: Scope, formulas: Formulas, missing: str, weighted: np.ndarray
+        self, scope: Scope, formulas: Formulas, missing: str, weights: np.ndarray | None
     ) -> None:
-        self._formulas = formulas
+        self.scope, self.formulas = scope, formulas
+        self.weights = np.ones(len(scope.frame)) if weights is None else weights
         self._evaluator = Evaluator(scope.engine, scope.captured)
         self._learned: dict[str, Learned] = {}
         self._values: dict[str, np.ndarray] = {}
@@ -82,7 +77,7 @@ class Designs:
         flags = set(formulas.flag.columns if formulas.flag else ())
         flags -= {name for side in sides for name in side.columns}
         covariates = {k: v for k, v in scope.columns.items() if k not in own and k not in flags}
-        self.keep, dropped = complete_rows(list(covariates.values()), weighted, missing)
+        self.keep, dropped = complete_rows(list(covariates.values()), self.weights != 0, missing)
         self.columns = {k: select(v, self.keep) for k, v in (covariates | own).items()}
         self.covariate_names = list(dict.fromkeys(name for side in sides for name in side.columns))
         self.n = int(self.keep.sum())
@@ -107,9 +102,19 @@ class Designs:
             columns = {k: scope.columns[k][self.keep] for k in formulas.flag.columns}
             self._check_flag(formulas.flag, columns)
 
+    def require_weighted_nonrespondents(self) -> None:
+        """Refuse weights that were made for the respondents alone."""
+        gaps = np.any([self.scope.columns[k].isna() for k in self.formulas.response_columns], 0)
+        if gaps.any() and not self.weights[gaps].any():
+            raise DataError(
+                "Every nonrespondent has a weight of 0, which leaves nothing to correct for. Pass "
+                "the design weights from before any adjustment for nonresponse, or use "
+                "method='naive'."
+            )
+
     def predictors(self) -> tuple[np.ndarray, PredictorSpec]:
         """Build the response formula's design, and the recipe to build it for new data."""
-        side = self._formulas.predictors
+        side = self.formulas.predictors
         design = self.design(side)
         if not design.matrix.shape[1]:
             raise FormulaError("The response formula has no terms. Write 'y ~ 1' for a constant.")
@@ -162,7 +167,7 @@ class Designs:
         return {name: select(self.columns[name], self.observed) for name in names}
 
     def _response(self) -> np.ndarray:
-        factor = self._formulas.response
+        factor = self.formulas.response
         columns = self._respondents(factor.columns)
         learned, values, _ = self._evaluator.learn(factor, columns, int(self.observed.sum()))
         if learned.levels is not None and set(learned.levels) <= {False, True}:
@@ -179,7 +184,7 @@ class Designs:
             columns = {name: column.reset_index(drop=True) for name, column in columns.items()}
             learned, coded, _ = self._evaluator.learn(flag, columns, self.n)
             values = pd.Series(np.array(learned.levels)[coded] if learned.levels else coded[:, 0])
-        check_flag(flag.label, values, self.observed, self._formulas.response.label)
+        check_flag(flag.label, values, self.observed, self.formulas.response.label)
 
     def _learn(self, factor: Factor) -> Learned:
         if factor.code not in self._learned:

@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import listing
-from mnarstats._portable import Portable
 from mnarstats.errors import DataError, FormulaError, MNARError
 from mnarstats.formula.columns import distinct, level_codes, plain, whole_as_integers
 from mnarstats.formula.engine import get_engine
@@ -19,6 +17,8 @@ from mnarstats.formula.limits import require_size
 from mnarstats.formula.scope import RESPONSE, Factor, quoted_name
 from mnarstats.formula.splines import bs
 from mnarstats.formula.transforms import STATEFUL, Categorical
+from mnarstats.support.options import listing
+from mnarstats.support.portable import Portable
 
 Columns = Mapping[str, pd.Series]
 

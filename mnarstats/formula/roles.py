@@ -1,13 +1,14 @@
 """Read the formulas, and give `R`, `Y` and the response their roles."""
 
 import ast
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mnarstats._options import listing
 from mnarstats.errors import DataError, FormulaError
 from mnarstats.formula.engine import Parsed
 from mnarstats.formula.scope import RESPONSE, Factor, Scope, quoted_name
+from mnarstats.support.options import listing
 
 Y = Factor("Y", RESPONSE)
 
@@ -40,12 +41,13 @@ class Formulas:
     flag: Factor | None
     missingness: Side | None
     outcome: Side | None
+    by: tuple[str, ...]
 
 
 def read_formulas(
-    scope: Scope, formula: str, missingness: str | None, outcome: str | None
+    scope: Scope, formula: str, missingness: str | None, outcome: str | None, by: Sequence[str]
 ) -> Formulas:
-    """Parse the response, missingness and outcome-model formulas."""
+    """Parse the response, missingness and outcome-model formulas, and the latter's `by`."""
     parsed = scope.parse(formula, "response formula")
     response = scope.factor(_left(parsed, formula, "the response, as in 'y ~ x'"))
     predictors = _side(scope, parsed)
@@ -83,7 +85,8 @@ def read_formulas(
         outcome_side = _side(scope, parsed)
         if clash := set(outcome_side.columns) & set(own):
             raise FormulaError(f"Remove the response {listing(clash)} from the outcome model.")
-    return Formulas(response, own, predictors, flag, selection, outcome_side)
+    by = tuple(scope.column_factor(scope.require_column(name, "by=")).label for name in by)
+    return Formulas(response, own, predictors, flag, selection, outcome_side, by)
 
 
 def default_outcome(scope: Scope, formulas: Formulas) -> Side:

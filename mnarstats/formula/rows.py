@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import listing
 from mnarstats.errors import DataError
 from mnarstats.formula.columns import distinct
 from mnarstats.formula.evaluate import Learned
+from mnarstats.support.options import listing
 
 
 def complete_rows(

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import listing
 from mnarstats.errors import DataError
 from mnarstats.formula.columns import as_numbers, distinct, plain, take_column
 from mnarstats.formula.scope import Scope, per_row
+from mnarstats.support.options import listing
 
 
 @dataclass(frozen=True)

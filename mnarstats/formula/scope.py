@@ -16,10 +16,10 @@ import pandas as pd
 import patsy
 from pandas.api import types
 
-from mnarstats._options import count, suggest
 from mnarstats.errors import DataError, FormulaError, OptionError
-from mnarstats.formula.columns import plain, take_column
+from mnarstats.formula.columns import as_frame, plain, take_column
 from mnarstats.formula.engine import Parsed, get_engine
+from mnarstats.support.options import count, suggest
 
 RESPONSE = "_mnarstats_response_"
 
@@ -83,6 +83,15 @@ class Factor:
     def is_column(self) -> bool:
         """Whether this is just a column, untransformed."""
         return len(self.columns) == 1 and self.code == f"Q({self.columns[0]!r})"
+
+
+def snapshot(data: Any) -> pd.DataFrame:
+    """Copy the training data, so that the caller's later edits cannot reach the model."""
+    # Under copy-on-write a shallow copy is enough.
+    frame = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    if not len(frame):
+        raise DataError("The data is empty: it has no rows. Check the filter that made it.")
+    return frame
 
 
 class Scope:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import suggest
-from mnarstats._warn import warn
 from mnarstats.errors import DataError, ExtrapolationWarning, FormulaError
 from mnarstats.formula.columns import ColumnType, as_frame, require_finite, select, take_column
 from mnarstats.formula.evaluate import Evaluator, Learned, require_defined
 from mnarstats.formula.layout import Layout
 from mnarstats.formula.scope import RESPONSE, Scope
+from mnarstats.support.options import suggest
+from mnarstats.support.warn import warn
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from mnarstats._options import check_keywords, count
 from mnarstats.errors import FormulaError
 from mnarstats.formula.limits import MAX_COLUMNS, require_size
+from mnarstats.support.options import check_keywords, count
 
 
 @check_keywords

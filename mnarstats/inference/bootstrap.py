@@ -2,13 +2,14 @@
 
 import functools
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from mnarstats._parallel import run_all
-from mnarstats._pipeline import Estimate, Problem, Settings, estimate
 from mnarstats.boosting.learner import Predictor
 from mnarstats.errors import DataError, MNARError
+from mnarstats.pipeline import Corrected, Estimate, Problem, Settings, estimate
+from mnarstats.support.parallel import run_all
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,12 @@ class Source:
     problem: Problem
     settings: Settings
     warm: np.ndarray | None
+    n_undetermined: int
 
     @classmethod
     def of(cls, fit: Estimate) -> "Source":
         """Strip an estimate of its intermediate results."""
-        return cls(fit.problem, fit.settings, fit.warm)
+        return cls(fit.problem, fit.settings, fit.warm, fit.path.n_undetermined)
 
     def refit(self, rng: np.random.Generator) -> Estimate:
         """Refit the nuisance models on one resample, refusing one without a sound solution."""
@@ -39,7 +41,7 @@ class Source:
         if not factors @ self.problem.responses.respondent_weights:
             raise DataError("The resample has no respondents.")
         fit = estimate(self.problem, self.settings, factors, self.warm)
-        if fit.propensity is not None and not fit.propensity.converged:
+        if not fit.converged:
             raise DataError("The propensity equation has no root.")
         return fit
 
@@ -54,28 +56,22 @@ def replicates(
     delay: float = 0,
 ) -> list[Replicate | str]:
     """Refit on resamples; a failed replicate gives its reason."""
-    task = functools.partial(
-        _replicate, Source.of(fit), seed, fit.path.n_undetermined if boost else None
-    )
+    task = functools.partial(_replicate, Source.of(fit), seed, boost)
     return run_all(task, range(n_reps), n_jobs, progress, "bootstrap", delay)
 
 
-def _replicate(
-    source: Source, seed: int, n_undetermined: int | None, number: int
-) -> Replicate | str:
-    """Refit once; boost too, unless the original fit's `n_undetermined` is not given."""
+def _replicate(source: Source, seed: int, boost: bool, number: int) -> Replicate | str:
     try:
         fit = source.refit(np.random.default_rng([seed, number]))
-        if n_undetermined is not None and fit.path.n_undetermined > n_undetermined:
+        if boost and fit.path.n_undetermined > source.n_undetermined:
             return "The resample leaves a term without respondents."
     except MNARError as error:
         return str(error)
-    point = fit.propensity.point if fit.propensity else None
-    gamma = point.equation.design.transform @ point.phi if point else None
-    return Replicate(fit.mean, gamma, None if n_undetermined is None else fit.predictor)
+    gamma = fit.gamma if isinstance(fit, Corrected) else None
+    return Replicate(fit.mean, gamma, fit.predictor if boost else None)
 
 
-def imputations(fit: Estimate, m: int, seed: int) -> tuple[list[np.ndarray], int]:
+def imputations(fit: Corrected, m: int, seed: int) -> tuple[list[np.ndarray], int]:
     """Draw each set of missing responses from a model refitted on its own resample.
 
     Return the draws, and how many resamples failed and were replaced.
@@ -86,7 +82,7 @@ def imputations(fit: Estimate, m: int, seed: int) -> tuple[list[np.ndarray], int
     while len(draws) < m:
         rng = np.random.default_rng([seed, len(draws) + failed])
         try:
-            law = source.refit(rng).nonrespondents
+            law = cast(Corrected, source.refit(rng)).nonrespondents
             draws.append(law.quantile(rows, rng.random((len(rows), 1)))[:, 0])
         except MNARError as error:
             if (failed := failed + 1) > m + 10:

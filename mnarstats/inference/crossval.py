@@ -5,10 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mnarstats._pipeline import Estimate, estimate
-from mnarstats.boosting.stopping import held_out_risk
+from mnarstats.boosting.additive import Additive
 from mnarstats.errors import OptionError
-from mnarstats.losses import adjust
+from mnarstats.losses.sample import WeightedSample
+from mnarstats.numerics.linalg import leverage, orthonormalize, times
+from mnarstats.numerics.quantiles import weighted_quantile
+from mnarstats.pipeline import Corrected, Estimate, estimate
+
+LEVELS = np.linspace(0, 1, 1001)
 
 
 def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
@@ -16,10 +20,9 @@ def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
     problem = fit.problem
     if n_folds > (units := len(np.unique(problem.survey.unit))):
         raise OptionError(f"cv={n_folds} exceeds the {units} clusters or rows. Use fewer folds.")
-    if problem.nuisance is not None and fit.propensity is not None:
+    if isinstance(fit, Corrected):
         # A weakly identified coefficient would swamp the comparison with its noise.
-        gamma_y = fit.propensity.point.phi[-1] * problem.nuisance.design.unit
-        problem = problem.with_gamma(gamma_y)
+        problem = replace(problem, nuisance=replace(fit.nuisance, gamma_y=fit.gamma[-1]))
     responses, fitted = fit.responses, fit.predictor.predict(problem.features.matrix)
     rank = np.argsort(np.lexsort((fitted, responses.y, responses.observed)))
     fold = problem.survey.folds(n_folds, np.random.default_rng(fit.settings.plan.seed), rank)
@@ -39,17 +42,23 @@ def risk_path(fit: Estimate, n_folds: int) -> np.ndarray:
     total = np.zeros(len(path.steps) + 1)
     for held_out, trained in folds(fit, n_folds):
         if share := weights[held_out].sum() / weights.sum():
-            sample = adjust.weighting(responses.y, responses.observed, weights * held_out)
-            matrix = fit.problem.features.matrix
-            total += share * held_out_risk(trained.path, matrix, sample, path.loss, len(path.steps))
+            sample = WeightedSample.one_per_row(responses.y, weights * held_out, responses.observed)
+            total += share * trained.path.held_out_risk(fit.problem.features.matrix, sample, path)
     return total
 
 
-def stopped_at(fit: Estimate, n_steps: int) -> Estimate:
-    """Return the fit as if `max_iter` had been `n_steps`."""
-    if n_steps == len(fit.path.steps):
-        return fit
-    settings = replace(fit.settings, plan=replace(fit.settings.plan, max_iter=n_steps))
-    stopped = replace(fit, settings=settings)
-    vars(stopped)["path"] = fit.path.first(n_steps)
-    return stopped
+def error_quantiles(fit: Estimate) -> np.ndarray:
+    """Return the propensity-weighted quantiles of out-of-sample residuals, at `LEVELS`."""
+    matrix, responses = fit.problem.features.matrix, fit.responses
+    weights = fit.final_weights
+    if isinstance(fit.settings.plan.learner, Additive):
+        used = responses.respondent_weights if fit.imputes else weights
+        basis = times(matrix, orthonormalize(matrix, used).transform)
+        # Dividing by one minus the leverage leaves each row out of a least-squares fit.
+        kept = np.maximum(1 - leverage(basis, used), 0.1)
+        errors = (responses.y - fit.predictor.predict(matrix)) / kept
+    else:
+        errors = responses.y.copy()
+        for held_out, trained in folds(fit, min(5, len(np.unique(fit.problem.survey.unit)))):
+            errors[held_out] -= trained.predictor.predict(matrix[held_out])
+    return weighted_quantile(errors[weights > 0], weights[weights > 0], LEVELS)

@@ -2,23 +2,20 @@
 
 import numpy as np
 
-from mnarstats._linalg import gram, orthonormalize, times
-from mnarstats._pipeline import Estimate
 from mnarstats.boosting.additive import Additive
 from mnarstats.losses.plain import L2
-from mnarstats.nuisance.empirical import Empirical
-from mnarstats.nuisance.nonrespondents import Shifted
-from mnarstats.nuisance.normal import NormalDensity
+from mnarstats.nuisance.nonrespondents import Differentiable
 from mnarstats.nuisance.propensity import influence
+from mnarstats.numerics.linalg import gram, leverage, orthonormalize, times
+from mnarstats.pipeline import Corrected, Estimate
 
 
 def covers_mean(estimate: Estimate) -> bool:
     """Whether the mean is a smooth function of nuisance models with known derivatives."""
-    nuisance = estimate.problem.nuisance
-    if estimate.adjustment == "ipw" or nuisance is None:
+    if not (isinstance(estimate, Corrected) and estimate.imputes):
         return True
-    selects = isinstance(nuisance.density, NormalDensity) and nuisance.density.terms is not None
-    return isinstance(estimate.nonrespondents, Shifted | Empirical) and not selects
+    law = estimate.nonrespondents
+    return isinstance(law, Differentiable) and not law.selected
 
 
 def covers_fit(estimate: Estimate) -> bool:
@@ -50,8 +47,7 @@ def symmetric_root(covariance: np.ndarray) -> np.ndarray:
 
 def _covariance_root(estimate: Estimate, matrix: np.ndarray, adjust_leverage: bool) -> np.ndarray:
     responses, sample = estimate.responses, estimate.mean_sample
-    sampling, ipw = responses.weights, estimate.adjustment == "ipw"
-    weights = estimate.final_weights if ipw else sampling
+    weights = responses.weights if estimate.imputes else estimate.final_weights
     target = np.zeros(len(weights))
     target[sample.rows] = sample.y
     transform = orthonormalize(matrix, weights).transform
@@ -60,54 +56,27 @@ def _covariance_root(estimate: Estimate, matrix: np.ndarray, adjust_leverage: bo
     own = weights * residuals
     if adjust_leverage:
         # Heavy weights pull the fit towards their own rows, hiding part of their error.
-        shown = 1 - weights * np.einsum("ij,ij->i", basis, basis)
+        shown = 1 - leverage(basis, weights)
         # A row alone in its level hides all of it, and is given a typical one.
         typical = np.sqrt(own @ residuals / weights.sum())
         own = np.where(shown > 1e-6, own / np.maximum(shown, 0.1), weights * typical)
     effects = own[:, None] * basis
-    if (solution := estimate.propensity) is not None:
-        design = solution.point.equation.design.matrix
-        uncapped = estimate.inverse_propensity == responses.observed + solution.point.odds
-        # The derivative of each row's weighted r / pi in its linear predictor.
-        rate = -sampling * solution.point.odds_decay * uncapped
-        if ipw:
-            through_phi = gram(basis, rate * residuals, design)
-        else:
-            dr = estimate.adjustment == "dr"
-            share = 1 - estimate.inverse_propensity if dr else ~responses.observed
-            direct, through_phi = _imputation(estimate, (sampling * share)[:, None] * basis, rate)
-            effects += direct
-            if dr:
-                errors = responses.y - estimate.nonrespondents.mean
-                through_phi += gram(basis, rate * errors, design)
-        effects += influence(solution, through_phi)
+    if isinstance(estimate, Corrected):
+        effects += _through_nuisance(estimate, basis, residuals)
     return transform @ symmetric_root(estimate.problem.survey.covariance(effects))
 
 
-def _imputation(
-    estimate: Estimate, loadings: np.ndarray, rate: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's influence on `loadings' m0`, and that sum's derivative in `phi`."""
-    assert estimate.propensity is not None
-    law, responses = estimate.nonrespondents, estimate.responses
-    design = estimate.propensity.point.equation.design
-    if isinstance(law, Empirical):
-        errors = responses.y - law.mean
-        pull = law.design @ law.basis.solve(law.design.T @ loadings)
-        return (law.weights * errors)[:, None] * pull, gram(pull, rate * errors, design.matrix)
-
-    assert isinstance(law, Shifted) and design.slope is not None
-    normal, n = law.law, len(loadings)
-    errors, g = responses.y - normal.mean, np.broadcast_to(law.g, n)
-    direct = np.zeros(loadings.shape)
-    for cell, basis in normal.fits:
-        rows = cell.rows
-        weights, local = responses.respondent_weights[rows], loadings[rows]
-        pull = cell.design @ basis.solve(cell.design.T @ local)
-        on_variance = weights * (errors[rows] ** 2 - normal.variance[rows]) / weights.sum()
-        direct[rows] = (weights * errors[rows])[:, None] * pull
-        direct[rows] -= np.outer(on_variance, g[rows] @ local)
-    through_phi = np.zeros((loadings.shape[1], design.matrix.shape[1]))
-    slope = np.broadcast_to(design.slope, (n, design.n_varying))
-    through_phi[:, design.n_fixed :] = -gram(loadings, normal.variance, slope)
-    return direct, through_phi
+def _through_nuisance(fit: Corrected, basis: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Return each row's influence on the normal equations by way of the nuisance models."""
+    responses, point, design = fit.responses, fit.propensity.point, fit.nuisance.design.matrix
+    uncapped = fit.inverse_propensity == responses.observed + point.odds
+    # The derivative of each row's weighted r / pi in its linear predictor.
+    rate = -responses.weights * point.odds_decay * uncapped
+    if not (fit.imputes and isinstance(law := fit.nonrespondents, Differentiable)):
+        return influence(fit.propensity, gram(basis, rate * residuals, design))
+    reweights = fit.nuisance.adjustment.reweights
+    share = 1 - fit.inverse_propensity if reweights else ~responses.observed
+    direct, through_phi = law.influence((responses.weights * share)[:, None] * basis, rate)
+    if reweights:
+        through_phi += gram(basis, rate * (responses.y - law.mean), design)
+    return direct + influence(fit.propensity, through_phi)

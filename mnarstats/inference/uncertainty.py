@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from mnarstats._pipeline import Estimate
-from mnarstats._warn import warn
 from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
 from mnarstats.inference.bootstrap import Replicate, replicates
-from mnarstats.inference.intervals import error_quantiles
+from mnarstats.inference.crossval import error_quantiles
+from mnarstats.pipeline import Estimate
+from mnarstats.support.warn import warn
 
 N_REPS = 200
 
@@ -60,7 +60,7 @@ class Uncertainty:
 
     def _replicates(self, boost: bool) -> list[Replicate]:
         fit = self.fit
-        if fit.propensity is not None and not fit.propensity.converged:
+        if not fit.converged:
             return []
         # Nobody asked for these refits, so the bar shows only if they keep the user waiting.
         seed = fit.settings.plan.seed

@@ -3,3 +3,6 @@
 from mnarstats.losses.plain import L1, L2, Huber, Loss, Quantile
 
 __all__ = ["L1", "L2", "Huber", "Loss", "Quantile"]
+
+# What `loss=` and saved files call them.
+LOSSES: dict[str, type[Loss]] = {"l2": L2, "l1": L1, "huber": Huber, "quantile": Quantile}

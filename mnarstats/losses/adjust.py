@@ -1,10 +1,14 @@
-"""The adjustments for missingness, each of which builds a weighted sample."""
+"""The adjustments for missingness, each of which builds its own weighted sample."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from mnarstats.losses.plain import L2, Loss
 from mnarstats.losses.sample import WeightedSample
 
 MAX_DRAWS = 100_000_000
@@ -14,47 +18,96 @@ MAX_DRAWS = 100_000_000
 _POINTS, _MASSES = leggauss(40)
 
 
-def weighting(y: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> WeightedSample:
-    """Keep the respondents: the naive loss with sampling weights, IPW with those over `pi`."""
-    return WeightedSample.one_per_row(y, weights * observed, observed)
+class Imputer(Protocol):
+    """The law of the missing responses."""
+
+    mean: np.ndarray
+
+    def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Return quantiles for some rows."""
 
 
-def mean_imputation(
-    y: np.ndarray, observed: np.ndarray, weights: np.ndarray, mean: np.ndarray
-) -> WeightedSample:
-    """Build Buckley-James for L2, where one node, the mean, gives the exact fit."""
-    return WeightedSample.one_per_row(np.where(observed, y, mean), weights, observed)
+@dataclass(frozen=True)
+class Cases:
+    """Every row, with its sampling weight and its `r / pi`. `law` is fitted only if called."""
+
+    y: np.ndarray
+    observed: np.ndarray
+    weights: np.ndarray
+    inverse_propensity: np.ndarray
+    law: Callable[[], Imputer]
 
 
-def augmentation(
-    y: np.ndarray, inverse_propensity: np.ndarray, weights: np.ndarray, mean: np.ndarray
-) -> WeightedSample:
-    """Build the augmented L2 loss from the pseudo-outcome `m0 + (r / pi) (y - m0)`."""
-    pseudo = mean + inverse_propensity * (y - mean)
-    return WeightedSample.one_per_row(pseudo, weights, inverse_propensity > 0)
+class Adjustment(ABC):
+    """It `reweights` if respondents count `1 / pi` times, and `imputes` if it uses their law."""
+
+    reweights = imputes = True
+
+    @abstractmethod
+    def mean_sample(self, cases: Cases) -> WeightedSample:
+        """Build the sample for the L2 loss."""
+
+    def sample(self, cases: Cases, loss: Loss, n_draws: int | None, seed: int) -> WeightedSample:
+        """Build the sample for any loss."""
+        return self.mean_sample(cases)
 
 
-def buckley_james(
-    y: np.ndarray,
-    observed: np.ndarray,
-    weights: np.ndarray,
-    quantile: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    n_draws: int | None,
-    rng: np.random.Generator,
-) -> WeightedSample:
-    """Give each nonrespondent nodes of its law: quadrature, or `n_draws` random draws."""
-    rows = np.flatnonzero(weights > 0)
-    seen, unseen = np.flatnonzero(observed[rows]), np.flatnonzero(~observed[rows])
-    if n_draws is None:
-        levels, masses = (_POINTS + 1) / 2, _MASSES / 2
-    else:
-        levels, masses = rng.random((len(unseen), n_draws)), np.full(n_draws, 1 / n_draws)
-    nodes = quantile(rows[unseen], levels)
-    all_weights = np.r_[weights[rows[seen]], np.outer(weights[rows[unseen]], masses).ravel()]
-    return WeightedSample(
-        rows,
-        np.r_[seen, unseen.repeat(len(masses))],
-        np.r_[y[rows[seen]], nodes.ravel()],
-        all_weights / all_weights.sum(),
-        np.arange(len(all_weights)) < len(seen),
-    )
+class Weighting(Adjustment):
+    """Inverse propensity weighting."""
+
+    imputes = False
+
+    def mean_sample(self, cases: Cases) -> WeightedSample:
+        """Keep the respondents, with their sampling weights over `pi`."""
+        weights = cases.weights * cases.inverse_propensity
+        return WeightedSample.one_per_row(cases.y, weights, cases.observed)
+
+
+class Augmentation(Adjustment):
+    """The augmented L2 loss."""
+
+    def mean_sample(self, cases: Cases) -> WeightedSample:
+        """Give every row the pseudo-outcome `m0 + (r / pi) (y - m0)`."""
+        mean = cases.law().mean
+        pseudo = mean + cases.inverse_propensity * (cases.y - mean)
+        return WeightedSample.one_per_row(pseudo, cases.weights, cases.observed)
+
+
+class BuckleyJames(Adjustment):
+    """Each nonrespondent's expected loss."""
+
+    reweights = False
+
+    def mean_sample(self, cases: Cases) -> WeightedSample:
+        """Give each nonrespondent one node, its mean, which under L2 is exact."""
+        filled = np.where(cases.observed, cases.y, cases.law().mean)
+        return WeightedSample.one_per_row(filled, cases.weights, cases.observed)
+
+    def sample(self, cases: Cases, loss: Loss, n_draws: int | None, seed: int) -> WeightedSample:
+        """Give each nonrespondent nodes of its law: quadrature, or `n_draws` random draws."""
+        if type(loss) is L2 and n_draws is None:
+            return self.mean_sample(cases)
+        weights, rows = cases.weights, np.flatnonzero(cases.weights > 0)
+        seen, unseen = np.flatnonzero(cases.observed[rows]), np.flatnonzero(~cases.observed[rows])
+        if n_draws is None:
+            levels, masses = (_POINTS + 1) / 2, _MASSES / 2
+        else:
+            levels = np.random.default_rng(seed).random((len(unseen), n_draws))
+            masses = np.full(n_draws, 1 / n_draws)
+        all_weights = np.r_[weights[rows[seen]], np.outer(weights[rows[unseen]], masses).ravel()]
+        return WeightedSample(
+            rows,
+            np.r_[seen, unseen.repeat(len(masses))],
+            np.r_[cases.y[rows[seen]], cases.law().quantile(rows[unseen], levels).ravel()],
+            all_weights / all_weights.sum(),
+            np.arange(len(all_weights)) < len(seen),
+        )
+
+
+ADJUSTMENTS = {
+    "ipw": Weighting(),
+    "bj": BuckleyJames(),
+    "ipwn": Weighting(),
+    "naive": Weighting(),
+    "dr": Augmentation(),
+}

@@ -1,13 +1,13 @@
 """Losses for complete data."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from mnarstats._options import check_fields, choice, number
-from mnarstats._quantiles import weighted_quantile
 from mnarstats.errors import OptionError
+from mnarstats.numerics.quantiles import weighted_quantile
+from mnarstats.support.options import check_fields, number
 
 
 @runtime_checkable
@@ -51,10 +51,7 @@ class Loss(Protocol):
 class L2:
     """Half the squared error, which estimates the conditional mean."""
 
-    @property
-    def name(self) -> str:
-        """The label in summaries."""
-        return "L2"
+    name = "L2"
 
     def value(self, y: np.ndarray, prediction: np.ndarray) -> np.ndarray:
         """Return the loss of each prediction."""
@@ -100,10 +97,7 @@ class Quantile:
 class L1:
     """The absolute error, which estimates the conditional median."""
 
-    @property
-    def name(self) -> str:
-        """The label in summaries."""
-        return "L1"
+    name = "L1"
 
     def value(self, y: np.ndarray, prediction: np.ndarray) -> np.ndarray:
         """Return the loss of each prediction."""
@@ -161,23 +155,6 @@ class Huber:
         if self.delta is None:
             raise OptionError("This Huber loss has no transition yet. Give delta, or call adapt().")
         return np.clip(prediction - y, -self.delta, self.delta)
-
-
-_NAMED: dict[str, Loss] = {"l2": L2(), "l1": L1(), "huber": Huber()}
-
-
-def as_loss(loss: Any) -> Loss:
-    """Resolve the `loss` argument."""
-    if isinstance(loss, str):
-        if loss.lower() == "quantile":
-            raise OptionError("Name the quantile, as in loss=mnarstats.losses.Quantile(0.9).")
-        return _NAMED[choice("loss", loss.lower(), list(_NAMED))]
-    if isinstance(loss, type) or not isinstance(loss, Loss):
-        raise OptionError(
-            "loss must be 'l2', 'l1', 'huber', or an instance with the methods "
-            f"value(y, prediction) and gradient(y, prediction), not {loss!r}."
-        )
-    return loss
 
 
 def loss_name(loss: Loss) -> str:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnarstats._linalg import Basis, orthonormalize, times
+from mnarstats.errors import OptionError
 from mnarstats.nuisance.law import Responses
+from mnarstats.numerics.linalg import Basis, orthonormalize, times
+from mnarstats.support.options import listing
 
 # Maps row positions and one response for each to the columns that involve the response.
 Terms = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -112,3 +114,35 @@ def _slope(varying: np.ndarray, y: np.ndarray, terms: Terms) -> np.ndarray | Non
         return None
     same = (np.ptp(slope, axis=0) <= 1e-12 * np.abs(slope).max(axis=0)).all()
     return slope[:1] if same else slope
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The names that go with a missingness design.
+
+    Attributes
+    ----------
+    names, shown : list of str
+        The coefficients in the solver's order, and those to show in the formula's order.
+    shadow : list of str
+        Covariates of the outcome model that the missingness formula leaves out.
+    shadow_free : list of ndarray
+        The outcome model's columns that involve none of those.
+    enriched : bool
+        Whether the outcome model has any term that the missingness formula lacks.
+    """
+
+    names: list[str]
+    shown: list[str]
+    n_varying: int
+    shadow: list[str]
+    shadow_free: list[np.ndarray]
+    enriched: bool
+
+    def require_one_coefficient(self, purpose: str) -> None:
+        """Refuse to fix "the" coefficient where several could be meant."""
+        if self.n_varying > 1 and self.names[-1] != "Y":
+            raise OptionError(
+                f"{purpose} fixes the coefficient of Y, but the missingness formula has "
+                f"{listing(self.names[-self.n_varying :])} and no plain Y. Add the term Y."
+            )

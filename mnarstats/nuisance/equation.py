@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mnarstats._linalg import gram
 from mnarstats.errors import DataError
 from mnarstats.nuisance.design import MissingnessDesign
 from mnarstats.nuisance.law import Law, Responses
 from mnarstats.nuisance.links import Link
 from mnarstats.nuisance.normal import NormalLaw
+from mnarstats.numerics.linalg import gram
 
 
 class Equation:
@@ -24,15 +24,14 @@ class Equation:
         self, design: MissingnessDesign, law: Law, responses: Responses, link: Link
     ) -> None:
         self.design, self.law, self.responses, self.link = design, law, responses, link
-        self.closed_form = (
-            link.name == "logit"
-            and design.slope is not None
-            and (len(design.slope) == 1 or isinstance(law, NormalLaw))
-        )
+        one_tilt = design.slope is not None and len(design.slope) == 1
+        self.closed_form = link.name == "logit" and (one_tilt or isinstance(law, NormalLaw))
 
     def __call__(self, phi: np.ndarray) -> "Point":
         """Evaluate at some coefficients."""
-        return _ClosedForm(self, phi) if self.closed_form else _Quadrature(self, phi)
+        if self.closed_form and self.design.slope is not None:
+            return ClosedForm(self, phi, self.design.slope)
+        return _Quadrature(self, phi)
 
     def on_nodes(self, values: np.ndarray, log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the varying columns at nodes, and the masses, zero where those are undefined."""
@@ -106,13 +105,15 @@ class Point(ABC):
     def _jacobian(self) -> np.ndarray: ...
 
 
-class _ClosedForm(Point):
+class ClosedForm(Point):
     """A logit that is linear in the response, whose odds factorise."""
 
+    def __init__(self, equation: Equation, phi: np.ndarray, slope: np.ndarray) -> None:
+        self.slope = slope
+        super().__init__(equation, phi)
+
     def _set_instrument(self) -> None:
-        design = self.equation.design
-        assert design.slope is not None
-        self.slope, k = design.slope, design.n_fixed
+        design, k = self.equation.design, self.equation.design.n_fixed
         self.g = self.slope @ self.phi[k:]
         self.tilt = self.equation.law.tilt(self.g)
         self.damping = special.expit(self.eta - self.g * design.y - self.tilt.log_ratio)

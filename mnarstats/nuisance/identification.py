@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from mnarstats._linalg import rough_inverse_root, solve_square
-from mnarstats._survey import Survey, critical_value
 from mnarstats.nuisance.equation import Equation
 from mnarstats.nuisance.profile import Profile, efficient_score, reach
 from mnarstats.nuisance.propensity import covariance, fit_propensity
 from mnarstats.nuisance.solver import Solution, consistent_start, solve
+from mnarstats.numerics.linalg import rough_inverse_root, solve_square
+from mnarstats.survey.design import Survey, critical_value
 
 # The first stage needs this much Wald statistic beyond what its parameters get by chance ...
 MIN_EXCESS = 20.0

@@ -118,13 +118,4 @@ class FractionalDensity:
         marginal = special.logsumexp(log_density[donors], axis=0, b=weights[:, None])
         mass = special.softmax(log_density - marginal + np.log(totals), axis=1)
         average = sparse.csr_array((weights / totals[group], (group, np.arange(len(y)))))
-        return DiscreteLaw(y, _Pooled(mass, average), law.n_params)
-
-
-@dataclass(frozen=True)
-class _Pooled:
-    mass: np.ndarray
-    average: sparse.csr_array
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self.mass @ (self.average @ values)
+        return DiscreteLaw(y, lambda values: mass @ (average @ values), law.n_params)

@@ -1,79 +1,100 @@
 """The nonrespondents' law: the respondents' law, tilted by the odds of not responding."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from mnarstats.nuisance.equation import Point
+from mnarstats.nuisance.equation import ClosedForm, Point
 from mnarstats.nuisance.normal import NormalLaw
+from mnarstats.numerics.linalg import gram
 
 _GRID = np.linspace(-8, 8, 97)
 
 
-class Nonrespondents(Protocol):
-    """The law of the outcome had each row not responded."""
+class Nonrespondents(ABC):
+    """The law of the outcome had each row not responded.
 
-    @property
-    def mean(self) -> np.ndarray:
-        """Each row's mean."""
+    It `escapes` if it does not exist. `normal` is the normal model whose shape it borrows, if any.
+    """
 
+    mean: np.ndarray
+    escapes = False
+    normal: NormalLaw | None = None
+
+    @abstractmethod
     def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return quantiles for some rows, at levels that broadcast to rows by levels."""
 
 
-@dataclass(frozen=True)
-class Shifted:
+class Differentiable(Nonrespondents):
+    """A law whose mean has known derivatives, unless its terms were `selected`."""
+
+    selected = False
+
+    @abstractmethod
+    def influence(self, loadings: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's influence on `loadings' mean`, and that sum's derivative in `phi`.
+
+        `rate` is the derivative of each row's weighted `r / pi` in its linear predictor.
+        """
+
+
+class Shifted(Differentiable):
     """A normal law under a linear logit, which moves down by `g` times its variance."""
 
-    law: NormalLaw
-    g: np.ndarray
+    normal: NormalLaw
 
-    @cached_property
-    def mean(self) -> np.ndarray:
-        """Each row's mean."""
-        return self.law.mean - self.g * self.law.variance
+    def __init__(self, point: ClosedForm, normal: NormalLaw) -> None:
+        self.point, self.normal, self.selected = point, normal, normal.selected
+        self.mean = point.tilt.mean
 
     def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return quantiles for some rows."""
-        spread = np.sqrt(self.law.variance[rows, None])
+        spread = np.sqrt(self.normal.variance[rows, None])
         return self.mean[rows, None] + spread * special.ndtri(levels)
 
+    def influence(self, loadings: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Differentiate through each cell's regression and variance, and through `g`."""
+        normal, n, equation = self.normal, len(loadings), self.point.equation
+        errors, g = equation.responses.y - normal.mean, np.broadcast_to(self.point.g, n)
+        direct = np.zeros(loadings.shape)
+        for cell, basis in normal.fits:
+            rows = cell.rows
+            weights, local = equation.responses.respondent_weights[rows], loadings[rows]
+            pull = cell.design @ basis.solve(cell.design.T @ local)
+            on_variance = weights * (errors[rows] ** 2 - normal.variance[rows]) / weights.sum()
+            direct[rows] = (weights * errors[rows])[:, None] * pull
+            direct[rows] -= np.outer(on_variance, g[rows] @ local)
+        through_phi = np.zeros((loadings.shape[1], len(self.point.phi)))
+        slope = np.broadcast_to(self.point.slope, (n, equation.design.n_varying))
+        through_phi[:, equation.design.n_fixed :] = -gram(loadings, normal.variance, slope)
+        return direct, through_phi
 
-@dataclass(frozen=True)
-class Tabulated:
+
+class Tabulated(Nonrespondents):
     """Any other tilt, on a fine grid for a normal law and on its own nodes for a discrete one."""
 
-    point: Point
+    def __init__(self, point: Point) -> None:
+        self.point, law = point, point.equation.law
+        self.normal = law if isinstance(law, NormalLaw) else None
+        if isinstance(point, ClosedForm):
+            self.mean = point.tilt.mean
+        else:
+            self.mean = np.einsum("ik,ik->i", *self._table)
+        if self.normal:
+            # The odds may outgrow the normal tail.
+            ends = self._table[1][:, [0, -1]][~point.equation.responses.observed]
+            self.escapes = bool(ends.sum(axis=1).mean() > 0.001)
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        equation = self.point.equation
-        law = equation.law
-        if isinstance(law, NormalLaw):
-            values, log_mass = law.at(_GRID), -(_GRID**2) / 2
-        else:
-            values, log_mass = law.nodes()
+        equation, normal = self.point.equation, self.normal
+        values, log_mass = (normal.at(_GRID), -(_GRID**2) / 2) if normal else equation.law.nodes()
         varying, log_mass = equation.on_nodes(values, log_mass)
         log_mass += equation.link.log_odds(equation.eta_on(varying, self.point.phi))
         return np.broadcast_to(values, log_mass.shape), special.softmax(log_mass, axis=1)
-
-    @cached_property
-    def mean(self) -> np.ndarray:
-        """Each row's mean."""
-        if self.point.equation.closed_form:
-            return self.point.equation.law.tilt(_slope(self.point)).mean
-        return np.einsum("ik,ik->i", *self._table)
-
-    @property
-    def escapes(self) -> bool:
-        """Whether the odds outgrow the normal tail, so that the tilted law does not exist."""
-        if not isinstance(self.point.equation.law, NormalLaw):
-            return False
-        missing = ~self.point.equation.responses.observed
-        return bool(self._table[1][:, [0, -1]][missing].sum(axis=1).mean() > 0.001)
 
     def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return quantiles for some rows."""
@@ -85,21 +106,15 @@ class Tabulated:
         node = np.searchsorted(cumulative, levels + offset)
         node = np.clip(node, offset * width, (offset + 1) * width - 1)
         result = values.ravel()[node]
-        if isinstance(self.point.equation.law, NormalLaw):
+        if self.normal:
             unused = (cumulative[node] - offset - levels) / np.maximum(mass.ravel()[node], 1e-300)
             result += (0.5 - np.clip(unused, 0, 1)) * (values[:, 1:2] - values[:, :1])
         return result
 
 
-def tilted(point: Point) -> Shifted | Tabulated:
-    """Apply Bayes' rule to the respondents' law."""
+def tilted(point: Point, inverse_propensity: np.ndarray) -> Nonrespondents:
+    """Apply Bayes' rule to the respondents' law, which needs no weights."""
     law = point.equation.law
-    if point.equation.closed_form and isinstance(law, NormalLaw):
-        return Shifted(law, _slope(point))
+    if isinstance(point, ClosedForm) and isinstance(law, NormalLaw):
+        return Shifted(point, law)
     return Tabulated(point)
-
-
-def _slope(point: Point) -> np.ndarray:
-    design = point.equation.design
-    assert design.slope is not None
-    return design.slope @ point.phi[design.n_fixed :]

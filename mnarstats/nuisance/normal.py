@@ -1,16 +1,18 @@
 """The normal model of the respondents, overall or cell by cell."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from mnarstats._linalg import Basis, orthonormalize
 from mnarstats.errors import DataError
 from mnarstats.nuisance.law import Responses, Tilt
+from mnarstats.numerics.linalg import Basis, orthonormalize
 
 _POINTS, _MASSES = hermegauss(24)
+
+# Each term is its columns and the set of its factors, which is empty for the intercept.
+Terms = tuple[tuple[slice, frozenset[str]], ...]
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class NormalLaw:
     mean: np.ndarray
     variance: np.ndarray
     fits: tuple[tuple[Cell, Basis], ...]
+    selected: bool
 
     @property
     def n_params(self) -> float:
@@ -62,13 +65,10 @@ class NormalLaw:
 
 @dataclass(frozen=True)
 class NormalDensity:
-    """Maximum likelihood within cells; with `terms`, after stepwise selection among them.
-
-    Each term is its columns and the set of its factors, which is empty for the intercept.
-    """
+    """Maximum likelihood within cells; with `terms`, after stepwise selection among them."""
 
     cells: tuple[Cell, ...]
-    terms: tuple[tuple[slice, frozenset[str]], ...] | None = None
+    terms: Terms | None = None
 
     def fit(self, responses: Responses) -> NormalLaw:
         """Estimate the law."""
@@ -85,7 +85,8 @@ class NormalDensity:
             mean[cell.rows], variance[cell.rows] = fitted, spread
             fits.append((cell, basis))
         # A perfect fit would leave no density to tilt.
-        return NormalLaw(mean, np.maximum(variance, 1e-12 * responses.moments()[1] ** 2), (*fits,))
+        variance = np.maximum(variance, 1e-12 * responses.moments()[1] ** 2)
+        return NormalLaw(mean, variance, tuple(fits), self.terms is not None)
 
 
 def _regress(
@@ -101,12 +102,7 @@ def _regress(
     return basis, fitted, float(weights @ (y - fitted) ** 2 / weights.sum())
 
 
-def _stepwise(
-    design: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    terms: Sequence[tuple[slice, frozenset[str]]],
-) -> list[int]:
+def _stepwise(design: np.ndarray, y: np.ndarray, weights: np.ndarray, terms: Terms) -> list[int]:
     """Add or drop one term at a time while AIC falls, keeping the margins of interactions."""
     used = weights > 0
     design, y, weights = design[used], y[used], weights[used]

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import optimize
 
-from mnarstats._linalg import solve_square
-from mnarstats._survey import Survey, critical_value, effective_size
 from mnarstats.nuisance.equation import Equation, Point
 from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, balanced, consistent_start, solve
+from mnarstats.numerics.linalg import solve_square
+from mnarstats.survey.design import Survey, critical_value, effective_size
 
 # The search covers log odds ratios up to this, per residual standard deviation of the response.
 REACH = 2.0
@@ -26,6 +26,16 @@ def reach(equation: Equation) -> float:
     # The column has unit variance; the floor keeps the range sane when noise is slight.
     spread = max(np.sqrt(weights @ noise**2 / weights.sum()), 0.25)
     return float(REACH * equation.link.per_logit / spread)
+
+
+def default_grid(point: Point) -> np.ndarray:
+    """Span a log odds ratio of 1 per standard deviation each way, or more to cover the fit's."""
+    equation, responses = point.equation, point.equation.responses
+    rows = np.flatnonzero(responses.respondent_weights)
+    column = equation.design.terms(rows, responses.y[rows])[:, -1]
+    spread = np.sqrt(np.cov(column, aweights=responses.weights[rows], ddof=0))
+    own = abs(point.phi[-1] * equation.design.unit)
+    return max(equation.link.per_logit / spread, 1.25 * own) * np.arange(-10, 11) / 10
 
 
 def efficient_score(point: Point, n_free: int) -> np.ndarray:

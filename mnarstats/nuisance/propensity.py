@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mnarstats._linalg import solve_square, times
-from mnarstats._survey import Survey
 from mnarstats.nuisance.equation import Equation
 from mnarstats.nuisance.profile import Profile, reach
 from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, consistent_start, solve
+from mnarstats.numerics.linalg import solve_square, times
+from mnarstats.survey.design import Survey
 
 # A root this many search ranges out rests on a handful of respondents.
 _FARTHEST = 2.5

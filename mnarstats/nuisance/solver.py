@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mnarstats._linalg import gram, solve_square
 from mnarstats.nuisance.equation import Equation, Point
+from mnarstats.numerics.linalg import gram, solve_square
 
 EXACT = 1e-16
 # Enough for a test statistic or a replicate: a thousandth of a standard error.

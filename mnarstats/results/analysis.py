@@ -1,35 +1,14 @@
 """The part of results that holds the survey's rows, and that saving leaves out by default."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from mnarstats._arguments import Arguments
-from mnarstats._pipeline import Estimate
-from mnarstats._wiring import NuisanceLabels
 from mnarstats.errors import OptionError, RowsNeededError
-from mnarstats.formula.sampling import Sampling
-from mnarstats.formula.spec import PredictorSpec
 from mnarstats.inference.uncertainty import Uncertainty
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """What a model was made from: the whole `frame`, and the `columns` and `names` it uses."""
-
-    arguments: Arguments
-    frame: pd.DataFrame
-    columns: dict[str, pd.Series]
-    names: dict[str, Any]
-    sampling: Sampling
-    keep: np.ndarray
-    response: str
-    response_columns: tuple[str, ...]
-    spec: PredictorSpec
-    labels: NuisanceLabels | None
-    notes: tuple[str, ...]
+from mnarstats.pipeline import Corrected, Estimate
+from mnarstats.specification.inputs import Inputs
+from mnarstats.storage.record import Spread
+from mnarstats.storage.saving import Rows
 
 
 class Analysis:
@@ -42,14 +21,27 @@ class Analysis:
         """Label one value per row in use."""
         return pd.Series(values, self.inputs.frame.index[self.inputs.keep], name=name, copy=True)
 
-    def labels(self, purpose: str) -> NuisanceLabels:
-        """Return the missingness model's names, for something that needs such a model."""
-        if self.inputs.labels is None:
+    def rows(self) -> Rows:
+        """Return the columns in use, with all else that it takes to fit them again."""
+        inputs = self.inputs
+        frame = pd.DataFrame(inputs.columns).set_axis(inputs.frame.index)
+        return Rows(inputs.arguments, frame, inputs.names, inputs.sampling, self.fit.settings)
+
+    def spread(self, mean_std_err: float) -> Spread:
+        """Keep what intervals need, where that is quick to get or already known."""
+        known = self.uncertainty
+        if self.fit.settings.plan.learner.name == "additive" or "coefficient_root" in vars(known):
+            return Spread(mean_std_err, known.coefficient_root, known.error_quantiles)
+        return Spread(mean_std_err)
+
+    def corrected(self, purpose: str) -> Corrected:
+        """Return the fit, for something that needs its missingness model."""
+        if not isinstance(self.fit, Corrected):
             raise OptionError(
                 f"{purpose} needs a model of the missingness, and this fit has none: it is naive, "
                 "or no response is missing. Fit with a missingness formula and another method."
             )
-        return self.inputs.labels
+        return self.fit
 
 
 def with_rows(analysis: Analysis | None, purpose: str) -> Analysis:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import check_keywords, number
 from mnarstats.boosting.learner import Linear
 from mnarstats.inference.bootstrap import Replicate
 from mnarstats.inference.uncertainty import successes
 from mnarstats.results.analysis import Analysis
+from mnarstats.support.options import check_keywords, number
 
 
 class Bootstrap:
@@ -35,7 +35,7 @@ class Bootstrap:
     def __init__(self, analysis: Analysis, outcomes: list[Replicate | str]) -> None:
         kept, self.failures = successes(outcomes)
         self.n_reps, self.n_failed = len(outcomes), len(outcomes) - len(kept)
-        self._spec, labels = analysis.inputs.spec, analysis.inputs.labels
+        self._spec, nuisance = analysis.inputs.spec, analysis.fit.problem.nuisance
         self._predictors = [r.predictor for r in kept if r.predictor is not None]
         numbers = [j for j, outcome in enumerate(outcomes) if isinstance(outcome, Replicate)]
         index = pd.Index(numbers, name="replicate")
@@ -44,9 +44,9 @@ class Bootstrap:
         if analysis.fit.settings.plan.learner.linear:
             coefs = [p.coef for p in self._predictors if isinstance(p, Linear)]
             self.params = pd.DataFrame(coefs, index, self._spec.layout.names, float)
-        if labels is not None:
-            gammas = pd.DataFrame([r.gamma for r in kept], index, labels.names, float)
-            self.propensity_params = gammas[labels.shown]
+        if nuisance is not None:
+            gammas = pd.DataFrame([r.gamma for r in kept], index, nuisance.labels.names, float)
+            self.propensity_params = gammas[nuisance.labels.shown]
 
     def __repr__(self) -> str:
         return (

@@ -2,20 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnarstats._figures import COLOURS, boxes, literal, single
-from mnarstats._options import check_keywords, listing
 from mnarstats.errors import OptionError
 from mnarstats.results.partial import plot_curves
 from mnarstats.results.results import MNARResults
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from mnarstats.support.figures import COLOURS, Axes, Figure, boxes, literal, single
+from mnarstats.support.options import check_keywords, listing
 
 
 class Comparison:
@@ -46,7 +42,7 @@ class Comparison:
         *,
         at: Mapping[str, Any] | None = None,
         ax: Any = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot every fit along one covariate, in panels by others.
 
         Parameters
@@ -64,7 +60,7 @@ class Comparison:
         return plot_curves(curves, specs, self._response(), x, by, at, ax)
 
     @check_keywords
-    def plot_predictions(self, data: Any = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot_predictions(self, data: Any = None, *, ax: Axes | None = None) -> Figure:
         """Draw a box plot of each fit's predictions.
 
         Parameters

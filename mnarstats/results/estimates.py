@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import check_keywords, number
-from mnarstats._survey import critical_value
 from mnarstats.formula.spec import Rows
-from mnarstats.inference.intervals import LEVELS
+from mnarstats.inference.crossval import LEVELS
+from mnarstats.support.options import check_keywords, number
+from mnarstats.survey.design import critical_value
 
 
 def margin(alpha: float, df: float) -> float:

@@ -6,24 +6,21 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from mnarstats._warn import warn
 from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning
 from mnarstats.formula.columns import as_numbers
 from mnarstats.inference.bootstrap import imputations
-from mnarstats.nuisance.empirical import Empirical
-from mnarstats.nuisance.normal import NormalLaw
+from mnarstats.pipeline import Corrected
 from mnarstats.results.analysis import Analysis
+from mnarstats.support.warn import warn
 
 
 def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame]:
     """Fill the missing responses of `m` copies of the data."""
-    inputs, fit = analysis.inputs, analysis.fit
-    observed = fit.responses.observed
+    inputs, observed = analysis.inputs, analysis.fit.responses.observed
     if observed.all():
         return [inputs.frame.copy() for _ in range(m)]
-    analysis.labels("impute()")
-    assert fit.propensity is not None
-    if not fit.propensity.converged:
+    fit = analysis.corrected("impute()")
+    if not fit.converged:
         raise DataError("Cannot impute: the propensity has no root. Refit with a fixed gamma_y.")
     draws, failed = imputations(fit, m, seed)
     if failed:
@@ -35,7 +32,7 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
 
     name, column, inverse = _destination(analysis)
     draws = [inverse(draw) for draw in draws]
-    if fault := _implausible(analysis, column[~np.isnan(column)], np.concatenate(draws)):
+    if fault := _implausible(fit, column[~np.isnan(column)], np.concatenate(draws)):
         warn(fault, ModelWarning)
     frames = []
     for draw in draws:
@@ -46,10 +43,8 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
     return frames
 
 
-def _implausible(analysis: Analysis, seen: np.ndarray, drawn: np.ndarray) -> str | None:
+def _implausible(fit: Corrected, seen: np.ndarray, drawn: np.ndarray) -> str | None:
     """Say how the draws are unlike the observed values, if they plainly are."""
-    fit = analysis.fit
-    assert fit.propensity is not None
     remedy = "outcome_model=KernelOutcome(), which draws observed values."
     if len(levels := np.unique(seen)) <= 12 and not np.isin(drawn, levels).all():
         return (
@@ -57,12 +52,7 @@ def _implausible(analysis: Analysis, seen: np.ndarray, drawn: np.ndarray) -> str
         )
     if seen.min() >= 0 and (share := (drawn < 0).mean()) > 0.001:
         return f"{share:.1%} of draws are negative, unlike the data. Take logs, or use {remedy}"
-    law = fit.propensity.point.equation.law
-    if (
-        not isinstance(fit.nonrespondents, Empirical)
-        and isinstance(law, NormalLaw)
-        and law.misfit(fit.responses)
-    ):
+    if (normal := fit.nonrespondents.normal) and normal.misfit(fit.responses):
         return (
             "The draws are normal, but the respondents' residuals plainly are not. Use "
             "outcome_model=EmpiricalOutcome()."

@@ -3,19 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from mnarstats._figures import literal, panels, style
-from mnarstats._options import listing, suggest
 from mnarstats.errors import OptionError
 from mnarstats.formula.spec import PredictorSpec
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from mnarstats.support.figures import Figure, literal, panels, style
+from mnarstats.support.options import listing, suggest
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ def plot_curves(
     by: str | Sequence[str] | None,
     at: Mapping[str, Any] | None,
     ax: Any,
-) -> "Figure":
+) -> Figure:
     """Draw the curves, with the other covariates at typical values or those of `at`."""
     owner = {name: spec for spec in specs for name in spec.types}
     by = [] if by is None else list(by) if types.is_list_like(by) else [str(by)]

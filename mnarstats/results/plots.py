@@ -1,21 +1,15 @@
 """Diagnostic plots of one fit."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from mnarstats._figures import COLOURS, GREY, literal, single, style
-from mnarstats.results.record import Record
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from mnarstats.results.propensity import Identification
+from mnarstats.nuisance.identification import Findings
+from mnarstats.pipeline import Corrected
+from mnarstats.storage.record import Record
+from mnarstats.support.figures import COLOURS, GREY, Axes, Figure, literal, single, style
 
 
-def risk(record: Record, ax: "Axes | None") -> "Figure":
+def risk(record: Record, ax: Axes | None) -> Figure:
     """Plot the risk after each step, and the held-out risk if there is one."""
     figure, ax = single(ax)
     few = len(record.risk_path) < 30
@@ -30,11 +24,11 @@ def risk(record: Record, ax: "Axes | None") -> "Figure":
     return figure
 
 
-def weights(y: np.ndarray, values: np.ndarray, record: Record, ax: "Axes | None") -> "Figure":
+def weights(fit: Corrected, response: str, ax: Axes | None) -> Figure:
     """Plot each respondent's weight against its response."""
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-    assert record.propensity is not None
+    y, values = (each[fit.responses.observed] for each in (fit.responses.y, fit.inverse_propensity))
     figure, ax = single(ax)
     ax.scatter(y, values, s=14, alpha=0.6, linewidths=0, color=COLOURS[0], rasterized=len(y) > 5000)
     if values.max() > 20:
@@ -43,26 +37,25 @@ def weights(y: np.ndarray, values: np.ndarray, record: Record, ax: "Axes | None"
         ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())
     ax.set(
-        xlabel=literal(record.response),
+        xlabel=literal(response),
         ylabel="Weight, 1 / propensity",
-        title=f"Effective sample size {record.propensity.effective_size:,.0f} "
-        f"of {len(y):,} respondents",
+        title=f"Effective sample size {fit.effective_size:,.0f} of {len(y):,} respondents",
     )
     return figure
 
 
 def identification(
-    report: "Identification", name: str, critical: float, ax: "Axes | None"
-) -> "Figure":
+    report: Findings, name: str, alpha: float, critical: float, ax: Axes | None
+) -> Figure:
     """Plot the signed score statistic between its critical values."""
     figure, ax = single(ax)
-    grid = report.profile["gamma_y"]
-    ax.plot(grid, report.profile["statistic"], label="score statistic", **style(0))
+    grid = report.grid
+    ax.plot(grid, report.statistics, label="score statistic", **style(0))
     ax.axhline(0, color=GREY, linewidth=0.6)
     ax.axhline(critical, color=GREY, linestyle="--", linewidth=1, label="critical values")
     ax.axhline(-critical, color=GREY, linestyle="--", linewidth=1)
     for number, piece in enumerate(report.conf_set):
-        label = None if number else f"{100 * (1 - report.alpha):g}% confidence set"
+        label = None if number else f"{100 * (1 - alpha):g}% confidence set"
         low, high = np.clip(piece, grid.min(), grid.max())
         ax.axvspan(low, high, color=COLOURS[5], alpha=0.25, linewidth=0, label=label)
     if report.roots:
@@ -78,8 +71,8 @@ def identification(
 
 
 def sensitivity(
-    frame: pd.DataFrame, response: str, name: str, alpha: float, ax: "Axes | None"
-) -> "Figure":
+    frame: pd.DataFrame, response: str, name: str, alpha: float, ax: Axes | None
+) -> Figure:
     """Plot the mean against the assumed coefficient."""
     figure, ax = single(ax)
     frame = frame.sort_values("gamma_y")

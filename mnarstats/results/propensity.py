@@ -1,22 +1,18 @@
 """The fitted missingness model, and the report on its identification."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import check_keywords, number
-from mnarstats._survey import two_sided_pvalue
-from mnarstats.nuisance.identification import examine
+from mnarstats.nuisance.identification import Findings, examine
 from mnarstats.results import plots
 from mnarstats.results.analysis import Analysis, with_rows
 from mnarstats.results.estimates import margin
-from mnarstats.results.record import PropensityRecord
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from mnarstats.storage.record import PropensityRecord
+from mnarstats.support.figures import Axes, Figure
+from mnarstats.support.options import check_keywords, number
+from mnarstats.survey.design import two_sided_pvalue
 
 
 @dataclass(frozen=True)
@@ -53,6 +49,7 @@ class Identification:
     alpha: float
     _name: str = field(repr=False)
     _critical: float = field(repr=False)
+    _found: Findings = field(repr=False)
 
     def __str__(self) -> str:
         pieces = " and ".join(f"({low:.4g}, {high:.4g})" for low, high in self.conf_set)
@@ -67,7 +64,7 @@ class Identification:
         )
 
     @check_keywords
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Plot the score statistic, with the roots and the confidence set.
 
         Parameters
@@ -80,7 +77,7 @@ class Identification:
         Figure
             The figure drawn on.
         """
-        return plots.identification(self, self._name, self._critical, ax)
+        return plots.identification(self._found, self._name, self.alpha, self._critical, ax)
 
 
 class Propensity:
@@ -154,25 +151,10 @@ class Propensity:
             The roots, the confidence set, a test of missing at random, and a status.
         """
         alpha = number("alpha", alpha, above=0, below=1)
-        analysis = with_rows(self._analysis, "identification()")
-        solution, labels = analysis.fit.propensity, analysis.labels("identification()")
-        assert solution is not None
-        found = examine(solution, analysis.fit.problem.survey, alpha)
-        profile = pd.DataFrame(
-            {
-                "gamma_y": found.grid,
-                "statistic": found.statistics,
-                "pvalue": two_sided_pvalue(found.statistics, self._df),
-            }
-        )
-        return Identification(
-            found.status,
-            found.reason,
-            found.conf_set,
-            found.roots,
-            found.mar_pvalue,
-            profile,
-            alpha,
-            labels.names[-1],
-            margin(alpha, self._df),
-        )
+        fit = with_rows(self._analysis, "identification()").corrected("identification()")
+        found = examine(fit.propensity, fit.problem.survey, alpha)
+        profile = pd.DataFrame({"gamma_y": found.grid, "statistic": found.statistics})
+        profile["pvalue"] = two_sided_pvalue(found.statistics, self._df)
+        verdict = found.status, found.reason, found.conf_set, found.roots, found.mar_pvalue
+        name = fit.nuisance.labels.names[-1]
+        return Identification(*verdict, profile, alpha, name, margin(alpha, self._df), found)

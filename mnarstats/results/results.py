@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mnarstats._options import check_keywords, count
-from mnarstats._portable import Portable
 from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.formula.spec import PredictorSpec, Rows
 from mnarstats.inference.bootstrap import replicates
@@ -19,12 +17,14 @@ from mnarstats.results.bootstrap import Bootstrap
 from mnarstats.results.estimates import Mean, Prediction, margin
 from mnarstats.results.imputation import completed_frames
 from mnarstats.results.propensity import Propensity
-from mnarstats.results.record import Record, Spread
 from mnarstats.results.sensitivity import Sensitivity
+from mnarstats.storage import saving
+from mnarstats.storage.record import Record, Spread
+from mnarstats.support.figures import Axes, Figure
+from mnarstats.support.options import check_keywords, count
+from mnarstats.support.portable import Portable
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
 
@@ -247,7 +247,7 @@ class MNARResults(Portable):
         bands: bool | None = None,
         alpha: float = 0.05,
         ax: Any = None,
-    ) -> "Figure":
+    ) -> Figure:
         """Plot the fit along one covariate, with the others at their medians or commonest levels.
 
         Parameters
@@ -278,7 +278,7 @@ class MNARResults(Portable):
         return partial.plot_curves([curve], [self._spec], self._record.response, x, by, at, ax)
 
     @check_keywords
-    def plot_risk(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_risk(self, ax: Axes | None = None) -> Figure:
         """Plot the adjusted risk by iteration, with the cross-validated risk if there is one.
 
         Parameters
@@ -294,7 +294,7 @@ class MNARResults(Portable):
         return plots.risk(self._record, ax)
 
     @check_keywords
-    def plot_weights(self, ax: "Axes | None" = None) -> "Figure":
+    def plot_weights(self, ax: Axes | None = None) -> Figure:
         """Plot each respondent's inverse propensity against its response.
 
         Parameters
@@ -307,11 +307,8 @@ class MNARResults(Portable):
         Figure
             The figure drawn on.
         """
-        analysis = with_rows(self._analysis, "plot_weights()")
-        analysis.labels("plot_weights()")
-        fit = analysis.fit
-        used = fit.responses.observed
-        return plots.weights(fit.responses.y[used], fit.inverse_propensity[used], self._record, ax)
+        fit = with_rows(self._analysis, "plot_weights()").corrected("plot_weights()")
+        return plots.weights(fit, self._record.response, ax)
 
     @check_keywords
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
@@ -332,9 +329,12 @@ class MNARResults(Portable):
         mnarstats.errors.StorageError
             If the file cannot be written, or the learner is a scikit-learn regressor.
         """
-        from mnarstats.results.storage.saving import save
-
-        save(self, path, include_data)
+        saving.require_storable(self._record.learner)
+        rows = with_rows(self._analysis, "include_data=True").rows() if include_data else None
+        spread = self._spread
+        if self._analysis is not None and spread.error_quantiles is None:
+            spread = self._analysis.spread(self._mean_std_err())
+        saving.write(saving.Saved(self._record, self._spec, self._predictor, spread, rows), path)
 
     def _rows(self, data: Any) -> Rows:
         if data is not None:

@@ -1,24 +1,21 @@
 """The mean and the predictions over a grid of assumed coefficients of the response."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from mnarstats._options import check_keywords, number
-from mnarstats._warn import warn
 from mnarstats.errors import ConvergenceWarning, MNARWarning, OptionError, WeightWarning
-from mnarstats.inference.sensitivity import at_gamma, default_grid
 from mnarstats.inference.uncertainty import Uncertainty
+from mnarstats.nuisance.profile import default_grid
 from mnarstats.results import plots
 from mnarstats.results.analysis import Analysis
 from mnarstats.results.estimates import interval_columns, margin
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from mnarstats.support.figures import Axes, Figure
+from mnarstats.support.options import check_keywords, number
+from mnarstats.support.warn import warn
 
 
 class Sensitivity:
@@ -34,23 +31,27 @@ class Sensitivity:
     """
 
     def __init__(self, analysis: Analysis, gamma_y: ArrayLike | None, alpha: float) -> None:
-        labels = analysis.labels("sensitivity()")
+        self._fit = analysis.corrected("sensitivity()")
+        labels = self._fit.nuisance.labels
         labels.require_one_coefficient("sensitivity()")
         self._analysis, self._name, self._alpha = analysis, labels.names[-1], alpha
         self._margin = margin(alpha, analysis.fit.problem.survey.df)
         if gamma_y is None:
-            gamma_y = default_grid(analysis.fit)
+            gamma_y = default_grid(self._fit.propensity.point)
         values = np.ravel(np.asarray(gamma_y, dtype=object))
         self._grid = [number("Each gamma_y", value) for value in values]
         if not self._grid:
             raise OptionError("gamma_y is empty. Give some values, or None for the default grid.")
         records = []
         for value in self._grid:
-            spread = self._at(value)
             row = (np.nan,) * 4
-            if spread is not None:
-                fit = spread.fit
-                row = (fit.mean, spread.mean_std_err, fit.effective_size, fit.weight_ratio)
+            if (fit := self._fit.at_gamma(value)).converged:
+                row = (
+                    fit.mean,
+                    Uncertainty(fit).mean_std_err,
+                    fit.effective_size,
+                    fit.weight_ratio,
+                )
             records.append(row)
         means, errors, sizes, ratios = np.array(records).T
         self.frame = self._table(self._grid, means, errors).assign(
@@ -91,9 +92,10 @@ class Sensitivity:
         tables = []
         for value in self._grid:
             means = errors = np.full(len(rows.matrix), np.nan)
-            if (spread := self._at(value)) is not None:
-                means = spread.fit.predictor.predict(rows.matrix)
-                errors = spread.prediction_std_err(rows.matrix)
+            # Refitted on demand: keeping every fit would hold the data once per value.
+            if (fit := self._fit.at_gamma(value)).converged:
+                means = fit.predictor.predict(rows.matrix)
+                errors = Uncertainty(fit).prediction_std_err(rows.matrix)
             table = self._table(
                 value, rows.series(means).to_numpy(), rows.series(errors).to_numpy()
             )
@@ -121,7 +123,7 @@ class Sensitivity:
         for j in np.flatnonzero(gaps[:-1] * gaps[1:] < 0):
             found.append(
                 optimize.brentq(
-                    lambda gamma_y: at_gamma(self._analysis.fit, gamma_y).mean - value,
+                    lambda gamma_y: self._fit.at_gamma(gamma_y).mean - value,
                     grid[j],
                     grid[j + 1],
                     xtol=1e-9 * (grid[j + 1] - grid[j]),
@@ -136,7 +138,7 @@ class Sensitivity:
         return float(min(found, key=abs, default=np.nan))
 
     @check_keywords
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Plot the mean and its band against ``gamma_y``.
 
         Parameters
@@ -151,11 +153,6 @@ class Sensitivity:
         """
         response = self._analysis.inputs.response
         return plots.sensitivity(self.frame, response, self._name, self._alpha, ax)
-
-    def _at(self, gamma_y: float) -> Uncertainty | None:
-        # Refitted on demand: keeping every fit would hold the data once per value.
-        fit = at_gamma(self._analysis.fit, gamma_y)
-        return Uncertainty(fit) if fit.propensity and fit.propensity.converged else None
 
     def _table(self, gamma_y: Any, means: np.ndarray, errors: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame({"gamma_y": gamma_y, **interval_columns(means, errors, self._margin)})

@@ -8,8 +8,8 @@ import pandas as pd
 from mnarstats.formula.layout import Layout
 from mnarstats.results.estimates import margin
 from mnarstats.results.propensity import Propensity
-from mnarstats.results.record import Record
 from mnarstats.results.tables import NotedSummary, Table
+from mnarstats.storage.record import PropensityRecord, Record
 
 _METHODS = {"ipw": "IPW", "ipwn": "IPWN", "bj": "Buckley-James", "dr": "augmented (DR)"}
 
@@ -18,7 +18,7 @@ def build_summary(record: Record, layout: Layout, params: pd.Series, alpha: floa
     """Lay out the fit, the propensity, the means and the terms."""
     tables = [_overview(record)]
     if record.propensity is not None:
-        tables += _propensity(record, alpha)
+        tables += _propensity(record, record.propensity, alpha)
     tables += [_means(record, alpha), *_terms(record, layout, params)]
     return NotedSummary(tables, record.notes)
 
@@ -67,9 +67,7 @@ def _limits(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _propensity(record: Record, alpha: float) -> list[Table]:
-    facts = record.propensity
-    assert facts is not None
+def _propensity(record: Record, facts: PropensityRecord, alpha: float) -> list[Table]:
     model = Propensity(facts, record.df, None)
     columns = (model.params, model.bse, model.pvalues, *model.conf_int(alpha).to_numpy().T)
     rows = []

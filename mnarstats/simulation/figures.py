@@ -1,22 +1,19 @@
 """The study's box plots."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnarstats._figures import COLOURS, GREY, boxes, panels
-from mnarstats._options import check_keywords, choice
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from mnarstats.support.figures import COLOURS, GREY, Figure, boxes, panels
+from mnarstats.support.options import check_keywords, choice
 
 _LABELS = {"s_rmse": "S-RMSE", "s_mae": "S-MAE", "mean_prediction": "Mean prediction"}
 _LOSSES = {"l2": ("L2", COLOURS[5]), "l1": ("L1", COLOURS[4]), "huber": ("Huber", COLOURS[2])}
 
 
 @check_keywords
-def plot_study(study: pd.DataFrame, measure: str = "s_rmse", *, ax: Any = None) -> "Figure":
+def plot_study(study: pd.DataFrame, measure: str = "s_rmse", *, ax: Any = None) -> Figure:
     """Draw box plots by method and loss, with settings in rows and mechanisms in columns.
 
     Parameters

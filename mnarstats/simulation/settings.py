@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from mnarstats._options import check_keywords, choice, count, number
 from mnarstats.errors import DataError, OptionError
+from mnarstats.support.options import check_keywords, choice, count, number
 
 SIGMA = 0.5
 # By setting and mechanism: the coefficient of Y, and the intercept that centres the response.

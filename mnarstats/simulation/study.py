@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats._options import check_keywords, choice, count
-from mnarstats._parallel import run_all
-from mnarstats._warn import silence, warn
 from mnarstats.errors import ConvergenceWarning, MNARError
 from mnarstats.model import mnarboost
-from mnarstats.nuisance.options import KernelOutcome, NormalOutcome
+from mnarstats.nuisance.outcomes import KernelOutcome, NormalOutcome
 from mnarstats.results.compare import compare
 from mnarstats.simulation.settings import generate, s_mae, s_rmse, scenario
+from mnarstats.support.options import check_keywords, choice, count
+from mnarstats.support.parallel import run_all
+from mnarstats.support.warn import silence, warn
 
 # On the closed form this model is exactly unidentified; fractional weights, the paper's other
 # route, bend it enough to give the equation a root.
@@ -136,13 +136,7 @@ def _run(
     }
     rows = []
     for loss, method in fits:
-        row = {
-            "setting": setting,
-            "mechanism": mechanism,
-            "run": run,
-            "loss": loss,
-            "method": method,
-        }
+        row = dict(setting=setting, mechanism=mechanism, run=run, loss=loss, method=method)
         row |= dict.fromkeys(_MEASURES, np.nan)
         row |= {"missing_share": train["y"].isna().mean(), "identification": ""}
         sample = train.assign(y=train["y_full"]) if method == "R" else train

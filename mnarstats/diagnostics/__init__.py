@@ -1,0 +1,1 @@
+"""One small check per doubt, each returning notes."""

@@ -1,0 +1,31 @@
+"""Judge how the descent ended."""
+
+import numpy as np
+
+from mnarstats.boosting.additive import Additive
+from mnarstats.diagnostics.evidence import Note
+from mnarstats.errors import ConvergenceWarning, ModelWarning
+from mnarstats.pipeline import Estimate
+
+
+def stopping(fit: Estimate, cv_risk: np.ndarray | None) -> tuple[str, bool, list[Note]]:
+    """Return what stopped it, whether that was intended, and any notes."""
+    path, plan = fit.path, fit.settings.plan
+    if not path.steps and fit.problem.features.matrix.shape[1] > 1:
+        text = "No boosting step helped, so the fit is a constant."
+        if cv_risk is None and not plan.learner.linear:
+            text += " The learner sees gradients scaled to 1; check that it is not too restrictive."
+            return "tolerance", True, [Note(text, ModelWarning)]
+        return "tolerance" if path.settled else "cross-validation", True, [Note(text)]
+    if path.settled:
+        return "tolerance", True, []
+    if cv_risk is not None and len(path.steps) < len(cv_risk) - 1:
+        return "cross-validation", True, []
+    if cv_risk is None and not isinstance(plan.learner, Additive):
+        text = f"Boosting took the planned {plan.max_iter} steps; fit(cv=5) lets the data choose."
+        return "max_iter", True, [Note(text)]
+    text = (
+        f"Boosting did not converge: the {'risk' if cv_risk is None else 'held-out risk'} was "
+        f"still falling at max_iter={plan.max_iter}. Raise max_iter or learning_rate."
+    )
+    return "max_iter", False, [Note(text, ConvergenceWarning)]

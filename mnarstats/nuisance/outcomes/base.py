@@ -1,0 +1,49 @@
+"""What an outcome model is given, and what it makes of that."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mnarstats.nuisance.equation import Point
+from mnarstats.nuisance.law import Density, Responses
+from mnarstats.nuisance.nonrespondents import Nonrespondents, tilted
+from mnarstats.nuisance.normal import Cell, Terms
+
+
+class Material(Protocol):
+    """The data, in the forms that outcome models ask for."""
+
+    responses: Responses
+    terms: Terms
+
+    def cells(self, keep_terms: bool = False) -> tuple[Cell, ...]:
+        """Return the outcome formula's checked design, split by the model's `by`."""
+
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the raw covariates, and which of them are codes of levels."""
+
+
+class Built(NamedTuple):
+    """The respondents' density, and how a propensity and its `r / pi` give the others' law."""
+
+    density: Density
+    nonrespondents: Callable[[Point, np.ndarray], Nonrespondents] = tilted
+
+
+class Outcome(ABC):
+    """An option object. One that is `nonparametric` sees every covariate, whatever its formula."""
+
+    formula: str | None = None
+    by: str | Sequence[str] | None = None
+    nonparametric = False
+
+    @property
+    def label(self) -> str:
+        """The name in summaries."""
+        return type(self).__name__.removesuffix("Outcome").lower()
+
+    @abstractmethod
+    def build(self, material: Material) -> Built:
+        """Set the model up on the data."""

@@ -1,0 +1,58 @@
+"""The normal outcome model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from mnarstats.errors import OptionError
+from mnarstats.nuisance.kernel import FractionalDensity
+from mnarstats.nuisance.normal import NormalDensity
+from mnarstats.nuisance.outcomes.base import Built, Material, Outcome
+from mnarstats.support.options import check_fields, choice, flag
+
+
+@check_fields
+@dataclass(frozen=True)
+class NormalOutcome(Outcome):
+    """A normal model for the respondents' outcome.
+
+    Parameters
+    ----------
+    formula : str, optional
+        The mean's formula. By default, the response formula's terms plus the covariates of the
+        missingness formula.
+    by : str or list of str, optional
+        Columns whose cells each get their own mean and variance.
+    select : {None, "aic"}
+        With ``"aic"``, choose each cell's terms stepwise, starting from all of them.
+    fractional : bool
+        Take expectations with the paper's fractional weights on the observed responses, in place
+        of the closed form or quadrature.
+    """
+
+    formula: str | None = None
+    by: str | Sequence[str] | None = None
+    select: Literal["aic"] | None = None
+    fractional: bool = False
+
+    def __post_init__(self) -> None:
+        if self.select is not None:
+            choice("select", self.select, ["aic"])
+        flag("fractional", self.fractional)
+        if self.by is not None:
+            by = tuple(self.by) if isinstance(self.by, list | tuple) else (self.by,)
+            if not all(isinstance(name, str) for name in by):
+                raise OptionError("by must be a column name or a list of column names.")
+            object.__setattr__(self, "by", by or None)
+
+    @property
+    def label(self) -> str:
+        """The name in summaries."""
+        options = {"by cell": self.by, "AIC": self.select, "fractional": self.fractional}
+        return ", ".join(["normal", *(name for name, used in options.items() if used)])
+
+    def build(self, material: Material) -> Built:
+        """Set the model up on the data."""
+        cells = material.cells(keep_terms=bool(self.select))
+        normal = NormalDensity(cells, material.terms if self.select else None)
+        return Built(FractionalDensity(normal) if self.fractional else normal)

@@ -1,0 +1,1 @@
+"""Linear algebra, weighted quantiles and the pinball solver."""

@@ -1,0 +1,209 @@
+"""The whole fit on arrays, which the bootstrap, cross-validation and sensitivity call again."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from mnarstats.boosting.descent import Path, Plan, descend
+from mnarstats.boosting.learner import Features, Predictor
+from mnarstats.losses.adjust import Adjustment, Cases
+from mnarstats.losses.plain import Loss
+from mnarstats.losses.sample import WeightedSample
+from mnarstats.nuisance.design import Labels, MissingnessDesign
+from mnarstats.nuisance.equation import Equation
+from mnarstats.nuisance.law import Responses
+from mnarstats.nuisance.links import Link
+from mnarstats.nuisance.nonrespondents import Nonrespondents
+from mnarstats.nuisance.outcomes.base import Built
+from mnarstats.nuisance.propensity import fit_propensity
+from mnarstats.nuisance.solver import Solution
+from mnarstats.survey.design import Survey, effective_size
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """The models of responding and of the respondents."""
+
+    design: MissingnessDesign
+    labels: Labels
+    outcome: Built
+    link: Link
+    gamma_y: float | None
+    max_weight: float | None
+    adjustment: Adjustment
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to estimate. Without `nuisance`, the respondents are fitted as they are."""
+
+    features: Features
+    responses: Responses
+    survey: Survey
+    nuisance: Nuisance | None
+    loss: Loss
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to estimate it."""
+
+    plan: Plan
+    n_draws: int | None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An uncorrected run of the pipeline. Stages run when first needed, unless `known`."""
+
+    problem: Problem
+    settings: Settings
+    responses: Responses
+    known: Path | None = field(default=None, kw_only=True)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the propensity, if any, has a root."""
+        return True
+
+    @property
+    def imputes(self) -> bool:
+        """Whether nonrespondents' rows are in the sample."""
+        return not self.mean_sample.real.all()
+
+    @cached_property
+    def inverse_propensity(self) -> np.ndarray:
+        """Each row's `r / pi`, after any cap."""
+        return self.responses.observed.astype(float)
+
+    @property
+    def final_weights(self) -> np.ndarray:
+        """Each row's sampling weight times `r / pi`."""
+        return self.responses.weights * self.inverse_propensity
+
+    @cached_property
+    def mean_sample(self) -> WeightedSample:
+        """The weighted sample under the L2 loss."""
+        responses = self.responses
+        return WeightedSample.one_per_row(responses.y, self.final_weights, responses.observed)
+
+    @property
+    def mean(self) -> float:
+        """The population mean of the response."""
+        return float(self.mean_sample.weights @ self.mean_sample.y)
+
+    @property
+    def sample(self) -> WeightedSample:
+        """The weighted sample under the problem's loss."""
+        return self.mean_sample
+
+    @cached_property
+    def path(self) -> Path:
+        """The descent."""
+        problem = self.problem
+        return self.known or descend(
+            problem.features, self.sample, problem.loss, self.settings.plan
+        )
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The fitted function."""
+        return self.path.predictor(self.problem.features, self.settings.plan.learner.linear)
+
+    @property
+    def warm(self) -> np.ndarray | None:
+        """The start for a refit with other weights."""
+        return None
+
+    def stopped_at(self, n_steps: int) -> "Estimate":
+        """Return the fit as if `max_iter` had been `n_steps`."""
+        if n_steps == len(self.path.steps):
+            return self
+        settings = replace(self.settings, plan=replace(self.settings.plan, max_iter=n_steps))
+        return replace(self, settings=settings, known=self.path.first(n_steps))
+
+
+@dataclass(frozen=True)
+class Corrected(Estimate):
+    """A run with a propensity, which is solved already."""
+
+    nuisance: Nuisance
+    propensity: Solution
+
+    @property
+    def converged(self) -> bool:
+        """Whether the propensity has a root."""
+        return self.propensity.converged
+
+    @property
+    def gamma(self) -> np.ndarray:
+        """The missingness formula's coefficients, in the solver's order."""
+        return self.nuisance.design.transform @ self.propensity.point.phi
+
+    @cached_property
+    def inverse_propensity(self) -> np.ndarray:
+        """Each row's `r / pi`, after any cap."""
+        uncapped = self.responses.observed + self.propensity.point.odds
+        return np.minimum(uncapped, self.nuisance.max_weight or np.inf)
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective number of respondents under the sampling weights over `pi`."""
+        return effective_size(self.final_weights)
+
+    @property
+    def weight_ratio(self) -> float:
+        """The reweighted respondents' total over the sample's, before any cap: near 1 if sound."""
+        totals = self.responses.weights @ (self.responses.observed + self.propensity.point.odds)
+        return float(totals / self.responses.weights.sum())
+
+    @cached_property
+    def nonrespondents(self) -> Nonrespondents:
+        """The law of the missing responses."""
+        return self.nuisance.outcome.nonrespondents(self.propensity.point, self.inverse_propensity)
+
+    @property
+    def _cases(self) -> Cases:
+        y, observed, weights = self.responses.y, self.responses.observed, self.responses.weights
+        return Cases(y, observed, weights, self.inverse_propensity, lambda: self.nonrespondents)
+
+    @cached_property
+    def mean_sample(self) -> WeightedSample:
+        """The weighted sample under the L2 loss."""
+        return self.nuisance.adjustment.mean_sample(self._cases)
+
+    @property
+    def sample(self) -> WeightedSample:
+        """The weighted sample under the problem's loss."""
+        loss, n_draws, seed = self.problem.loss, self.settings.n_draws, self.settings.plan.seed
+        return self.nuisance.adjustment.sample(self._cases, loss, n_draws, seed)
+
+    @property
+    def warm(self) -> np.ndarray:
+        """The start for a refit with other weights."""
+        return self.propensity.point.phi
+
+    def at_gamma(self, gamma_y: float) -> "Corrected":
+        """Run the pipeline again with the response's coefficient fixed."""
+        nuisance = replace(self.nuisance, gamma_y=gamma_y)
+        propensity = fit_propensity(self.propensity.point.equation, gamma_y, self.problem.survey)
+        problem = replace(self.problem, nuisance=nuisance)
+        return Corrected(problem, self.settings, self.responses, nuisance, propensity)
+
+
+def estimate(
+    problem: Problem,
+    settings: Settings,
+    factors: np.ndarray | None = None,
+    warm: np.ndarray | None = None,
+) -> Estimate:
+    """Fit the nuisance models, with the weights multiplied by `factors`."""
+    responses = problem.responses if factors is None else problem.responses.reweighted(factors)
+    if (nuisance := problem.nuisance) is None:
+        return Estimate(problem, settings, responses)
+    responses.require_both()
+    law = nuisance.outcome.density.fit(responses)
+    equation = Equation(nuisance.design, law, responses, nuisance.link)
+    propensity = fit_propensity(equation, nuisance.gamma_y, problem.survey, warm)
+    return Corrected(problem, settings, responses, nuisance, propensity)

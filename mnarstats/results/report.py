@@ -1,0 +1,89 @@
+"""Read a finished fit into the record that results show."""
+
+import numpy as np
+
+from mnarstats.boosting.learner import Linear
+from mnarstats.diagnostics.evidence import Evidence, Note
+from mnarstats.diagnostics.stopping import stopping
+from mnarstats.inference import sandwich
+from mnarstats.losses.plain import loss_name
+from mnarstats.pipeline import Estimate
+from mnarstats.specification.inputs import Inputs
+from mnarstats.storage.record import PropensityRecord, Record
+
+
+def describe(
+    fit: Estimate,
+    inputs: Inputs,
+    case: Evidence | None,
+    notes: list[Note],
+    cv_risk: np.ndarray | None,
+) -> tuple[Record, list[Note]]:
+    """Gather everything that results show without the rows."""
+    arguments, path, plan = inputs.arguments, fit.path, fit.settings.plan
+    stopped_by, converged, stopping_notes = stopping(fit, cv_risk)
+    if inputs.sampling.weights is not None and (zeros := (inputs.sampling.weights == 0).sum()):
+        notes = [Note(f"{zeros} rows have a weight of 0, and are left out."), *notes]
+    notes = [*map(Note, inputs.notes), *notes, *stopping_notes]
+    gains = np.zeros(len(inputs.spec.layout.terms))
+    for step in path.steps:
+        if isinstance(step.piece, Linear) and step.piece.term is not None:
+            gains[step.piece.term] += step.gain
+    record = Record(
+        response=inputs.response,
+        formula=arguments.formula,
+        missingness=arguments.missingness,
+        method=arguments.method,
+        loss=loss_name(arguments.loss),
+        outcome_model=arguments.outcome_model.label if case else "none",
+        design=_design_name(fit, inputs),
+        learner=plan.learner.name,
+        learning_rate=plan.learning_rate,
+        n_draws=fit.settings.n_draws,
+        nobs=len(fit.responses.y),
+        n_observed=int(fit.responses.observed.sum()),
+        n_dropped=int((~inputs.keep).sum()),
+        df=fit.problem.survey.df,
+        converged=converged,
+        stopped_by=stopped_by,
+        risk_path=np.array([path.start_risk, *(step.risk for step in path.steps)]),
+        cv_risk=cv_risk,
+        term_shares=gains / (gains.sum() or 1) if plan.learner.name == "componentwise" else None,
+        respondents_mean=fit.responses.moments()[0],
+        mean=fit.mean,
+        mean_std_err=sandwich.mean_std_err(fit) if sandwich.covers_mean(fit) else None,
+        propensity=_propensity(case) if case else None,
+        notes=tuple(note.text for note in notes),
+    )
+    return record, notes
+
+
+def _propensity(case: Evidence) -> PropensityRecord:
+    fit, labels, params = case.fit, case.labels, case.fit.gamma
+    if fixed := fit.nuisance.gamma_y is not None:
+        params[-1] = fit.nuisance.gamma_y
+    weights = fit.inverse_propensity[fit.responses.observed]
+    order = [labels.names.index(name) for name in labels.shown]
+    transform = fit.nuisance.design.transform[order]
+    return PropensityRecord(
+        names=tuple(labels.shown),
+        params=params[order],
+        covariance=transform @ case.covariance @ transform.T,
+        fixed=labels.names[-1] if fixed else None,
+        link=case.arguments.link,
+        converged=fit.converged,
+        status=case.status,
+        min_weight=float(weights.min()),
+        max_weight=float(weights.max()),
+        effective_size=fit.effective_size,
+    )
+
+
+def _design_name(fit: Estimate, inputs: Inputs) -> str:
+    sampling, survey = inputs.sampling, fit.problem.survey
+    parts = [
+        ("weights", sampling.weights),
+        (f"{len(survey.sizes)} strata", sampling.strata),
+        (f"{len(survey.stratum)} clusters", sampling.clusters),
+    ]
+    return ", ".join(text for text, given in parts if given is not None)

@@ -1,0 +1,1 @@
+"""Arguments and designs in, a checked problem out."""

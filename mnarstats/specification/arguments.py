@@ -1,0 +1,83 @@
+"""The model's arguments, checked against each other before any data is touched."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mnarstats.errors import OptionError
+from mnarstats.formula.engine import ENGINES
+from mnarstats.losses import LOSSES
+from mnarstats.losses.adjust import ADJUSTMENTS
+from mnarstats.losses.plain import L2, Loss, loss_name
+from mnarstats.nuisance.links import LINKS
+from mnarstats.nuisance.outcomes import OUTCOMES, KernelOutcome, NormalOutcome, Outcome
+from mnarstats.support.options import choice, listing, number
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What is estimated, apart from the data and its survey design."""
+
+    formula: str
+    missingness: str | None
+    method: str
+    loss: Loss
+    outcome_model: Outcome
+    link: str
+    gamma_y: float | None
+    max_weight: float | None
+    missing: str
+    engine: str
+
+    def __post_init__(self) -> None:
+        choice("method", self.method, list(ADJUSTMENTS))
+        choice("link", self.link, list(LINKS))
+        choice("missing", self.missing, ["drop", "raise"])
+        choice("engine", self.engine, ENGINES)
+        object.__setattr__(self, "loss", _loss(self.loss))
+        object.__setattr__(self, "outcome_model", _outcome(self.outcome_model, self.method))
+        if self.gamma_y is not None:
+            object.__setattr__(self, "gamma_y", number("gamma_y", self.gamma_y))
+        if self.max_weight is not None:
+            object.__setattr__(self, "max_weight", number("max_weight", self.max_weight, above=1))
+        if self.missingness is None and self.method != "naive":
+            raise OptionError(
+                f"method={self.method!r} needs a missingness formula, such as "
+                "missingness='R ~ age + Y'. For an uncorrected fit, pass method='naive'."
+            )
+        if self.method == "dr" and type(self.loss) is not L2:
+            raise OptionError(
+                f"method='dr' needs loss='l2', not {loss_name(self.loss)}: under any other loss "
+                "its augmentation has negative weights and is not convex. Use method='ipw', or "
+                "method='bj' with outcome_model=EmpiricalOutcome()."
+            )
+
+
+def _loss(given: Any) -> Loss:
+    named = [name for name in LOSSES if name != "quantile"]
+    if isinstance(given, str):
+        if given.lower() == "quantile":
+            raise OptionError("Name the quantile, as in loss=mnarstats.losses.Quantile(0.9).")
+        return LOSSES[choice("loss", given.lower(), named)]()
+    if isinstance(given, type) or not isinstance(given, Loss):
+        raise OptionError(
+            f"loss must be {listing(named, 20)}, or an instance with the methods "
+            f"value(y, prediction) and gradient(y, prediction), not {given!r}."
+        )
+    return given
+
+
+def _outcome(given: Any, method: str) -> Outcome:
+    if given is None:
+        return KernelOutcome() if method == "ipwn" else NormalOutcome()
+    outcome = NormalOutcome(given) if isinstance(given, str) else given
+    if not isinstance(outcome, Outcome):
+        raise OptionError(
+            "outcome_model must be None, a formula, or an instance of one of "
+            f"{', '.join(kind.__name__ for kind in OUTCOMES.values())}, not {given!r}."
+        )
+    if method == "ipwn" and not outcome.nonparametric:
+        raise OptionError(
+            "method='ipwn' is IPW with a kernel outcome model, which contradicts "
+            f"outcome_model={given!r}. Use method='ipw', or drop outcome_model."
+        )
+    return outcome

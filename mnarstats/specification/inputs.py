@@ -1,0 +1,38 @@
+"""What a model was made from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.formula.designs import Designs
+from mnarstats.formula.sampling import Sampling
+from mnarstats.formula.spec import PredictorSpec
+from mnarstats.specification.arguments import Arguments
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a model was made from: the whole `frame`, and the `columns` and `names` it uses."""
+
+    arguments: Arguments
+    frame: pd.DataFrame
+    columns: dict[str, pd.Series]
+    names: dict[str, Any]
+    sampling: Sampling
+    keep: np.ndarray
+    response: str
+    response_columns: tuple[str, ...]
+    spec: PredictorSpec
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, arguments: Arguments, designs: Designs, sampling: Sampling, spec: PredictorSpec
+    ) -> "Inputs":
+        """Keep what results need of the designs, whose matrices can then be freed."""
+        scope, formulas = designs.scope, designs.formulas
+        data = scope.frame, scope.columns, scope.captured, sampling, designs.keep
+        response = formulas.response.label, formulas.response_columns
+        return cls(arguments, *data, *response, spec, tuple(designs.notes))

@@ -1,0 +1,107 @@
+"""Turn a model's designs into the arrays that the pipeline takes."""
+
+from itertools import compress
+
+import numpy as np
+
+from mnarstats.boosting.learner import Features
+from mnarstats.errors import DataError
+from mnarstats.formula.designs import Designs
+from mnarstats.formula.layout import Layout
+from mnarstats.formula.roles import default_outcome
+from mnarstats.formula.sampling import Sampling
+from mnarstats.losses.adjust import ADJUSTMENTS
+from mnarstats.nuisance.design import (
+    Labels,
+    MissingnessDesign,
+    Terms,
+    ordered_basis,
+    raw_design,
+    whiten,
+)
+from mnarstats.nuisance.law import Responses
+from mnarstats.nuisance.links import LINKS
+from mnarstats.pipeline import Nuisance
+from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.determinacy import require_determined, require_respondents
+from mnarstats.specification.material import OutcomeMaterial
+from mnarstats.survey.design import Survey
+
+
+def make_features(matrix: np.ndarray, layout: Layout) -> Features:
+    """Describe the response formula's design to the learners."""
+    smooth = tuple(len(t.codes) == 1 and t.codes[0].startswith("bs(") for t in layout.terms)
+    return Features(matrix, tuple(layout.slices), smooth, not layout.terms[0].codes)
+
+
+def make_sample(designs: Designs, sampling: Sampling) -> tuple[Responses, Survey]:
+    """Scale the weights to average 1, and check that the rows in use leave a variance."""
+    sampling.require_usable(designs.keep)
+    survey = Survey.of(designs.keep, sampling.strata, sampling.clusters)
+    if survey.df < 1:
+        raise DataError(
+            "The rows in use lie in one cluster per stratum, so no variance can be estimated. "
+            "Merge strata, or widen the sample."
+        )
+    y, weights = np.where(designs.observed, designs.y, 0.0), designs.weights[designs.keep]
+    return Responses(y, designs.observed, weights / weights.mean()), survey
+
+
+def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) -> Nuisance | None:
+    """Build and check the missingness design and the respondents' model, if any is needed."""
+    formulas, model = designs.formulas, arguments.outcome_model
+    if formulas.missingness is None or arguments.method == "naive":
+        return None
+    if responses.observed.all():
+        designs.require_weighted_nonrespondents()
+        return None
+    side = formulas.outcome or default_outcome(designs.scope, formulas)
+    outcome = designs.design(side)
+    n_observed = responses.n_respondents
+    selection = designs.selection(formulas.missingness)
+    fixed, terms = selection.covariates, selection.response_terms
+    names = fixed.layout.names + terms.layout.names
+    where = "the missingness formula"
+    require_respondents(where, fixed.layout, len(names), n_observed, "Use fewer terms.")
+    if not np.ptp(responses.y[responses.observed]):
+        raise DataError(
+            f"Every observed {formulas.response.label!r} is the same, so nothing shows how "
+            "responding depends on it. Check the column, or use method='naive'."
+        )
+
+    built = model.build(OutcomeMaterial(designs, outcome, responses))
+    design = _missingness_design(fixed.matrix, terms, names, responses)
+
+    seen = designs.covariate_names if model.nonparametric else side.columns
+    seen = [*seen, *formulas.by]
+    shadow = [name for name in dict.fromkeys(seen) if name not in formulas.missingness.columns]
+    layout = outcome.layout
+    free = [not layout.columns_of(term) & set(shadow) for term in layout.terms for _ in term.names]
+    estimated = selection.has_response or arguments.gamma_y is not None
+    labels = Labels(
+        names,
+        selection.names if estimated else fixed.layout.names,
+        design.n_varying,
+        shadow,
+        list(compress(outcome.matrix.T, free)) if shadow else [],
+        bool({t.codes for t in layout.terms} - {(), *(t.codes for t in fixed.layout.terms)}),
+    )
+    if arguments.gamma_y is not None:
+        labels.require_one_coefficient("gamma_y")
+    gamma_y = arguments.gamma_y if estimated else 0.0
+    link, adjustment = LINKS[arguments.link], ADJUSTMENTS[arguments.method]
+    return Nuisance(design, labels, built, link, gamma_y, arguments.max_weight, adjustment)
+
+
+def _missingness_design(
+    covariates: np.ndarray, terms: Terms, names: list[str], responses: Responses
+) -> MissingnessDesign:
+    raw, y = raw_design(covariates, terms, responses)
+    if np.isnan(raw).any():
+        raise DataError(
+            "For some nonrespondents the missingness formula is undefined at the median response. "
+            "Use terms in Y that are defined for every row."
+        )
+    basis = ordered_basis(raw, covariates.shape[1], responses)
+    require_determined("the missingness formula", raw, basis, names)
+    return whiten(raw, y, covariates.shape[1], terms, basis, responses)

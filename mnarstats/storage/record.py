@@ -1,0 +1,60 @@
+"""The facts of a fit that need no rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class PropensityRecord:
+    """The fitted missingness model. `fixed` names a coefficient that was not estimated."""
+
+    names: tuple[str, ...]
+    params: np.ndarray
+    covariance: np.ndarray
+    fixed: str | None
+    link: str
+    converged: bool
+    status: str | None
+    min_weight: float
+    max_weight: float
+    effective_size: float
+
+
+@dataclass(frozen=True)
+class Record:
+    """All that the summary shows. `mean_std_err` is None where it takes the bootstrap."""
+
+    response: str
+    formula: str
+    missingness: str | None
+    method: str
+    loss: str
+    outcome_model: str
+    design: str
+    learner: str
+    learning_rate: float
+    n_draws: int | None
+    nobs: int
+    n_observed: int
+    n_dropped: int
+    df: float
+    converged: bool
+    stopped_by: str
+    risk_path: np.ndarray
+    cv_risk: np.ndarray | None
+    term_shares: np.ndarray | None
+    respondents_mean: float
+    mean: float
+    mean_std_err: float | None
+    propensity: PropensityRecord | None
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """What intervals need, kept in a saved file so that they work without the rows."""
+
+    mean_std_err: float | None = None
+    coefficient_root: np.ndarray | None = None
+    error_quantiles: np.ndarray | None = None

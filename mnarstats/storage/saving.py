@@ -1,0 +1,179 @@
+"""What a saved file holds, and the way to it and back."""
+
+import importlib
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.boosting.learner import Predictor
+from mnarstats.boosting.plan import LEARNERS
+from mnarstats.errors import MNARError, MNARWarning, StorageError
+from mnarstats.formula.sampling import Sampling
+from mnarstats.formula.spec import PredictorSpec
+from mnarstats.pipeline import Settings
+from mnarstats.specification.arguments import Arguments
+from mnarstats.storage import container
+from mnarstats.storage.codec import decode, encode
+from mnarstats.storage.record import Record, Spread
+from mnarstats.storage.schema import PLAN, Reference
+from mnarstats.support.options import listing
+from mnarstats.support.warn import silence, warn
+
+
+@dataclass(frozen=True)
+class Rows:
+    """All that it takes to run a fit again."""
+
+    arguments: Arguments
+    frame: pd.DataFrame
+    names: dict[str, Any]
+    sampling: Sampling
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What results hand to a file, and get back from it."""
+
+    record: Record
+    spec: PredictorSpec
+    predictor: Predictor
+    spread: Spread
+    rows: Rows | None
+
+
+def require_storable(learner: str) -> None:
+    """Refuse a learner that is not ours."""
+    if learner not in LEARNERS:
+        raise StorageError(
+            f"The learner {learner} cannot be stored without pickle. Use pickle for these "
+            f"results, or refit with one of the learners {listing(LEARNERS, 20)}."
+        )
+
+
+def write(saved: Saved, path: str | os.PathLike[str]) -> None:
+    """Write results, with or without the rows."""
+    spec, rows = saved.spec, saved.rows
+    names = rows.names if rows else spec.evaluator.names
+    stored = {name: _storable(value) for name, value in names.items()}
+    content = {
+        "record": saved.record,
+        "spec": replace(spec, evaluator=replace(spec.evaluator, names={})),
+        "names": stored,
+        "check": _check(spec),
+        "predictor": saved.predictor,
+        "spread": saved.spread,
+        "rows": rows and _pack(rows),
+    }
+    arrays: list[np.ndarray] = []
+    container.write(path, {key: encode(value, arrays) for key, value in content.items()}, arrays)
+    if absent := [k for k, v in stored.items() if isinstance(v, Reference) and v.module is None]:
+        warn(
+            f"The formulas use {listing(absent)}, which the file cannot hold. Define it again "
+            "wherever you call load().",
+            MNARWarning,
+        )
+
+
+def read(path: str | os.PathLike[str], visible: Mapping[str, Any]) -> Saved:
+    """Read a file of any version, looking up the user's own functions among `visible`."""
+    version, content, arrays = container.read(path)
+    try:
+        parts = {key: decode(value, arrays, version) for key, value in content.items()}
+        names = {name: _restored(name, value, visible) for name, value in parts["names"].items()}
+        spec = replace(parts["spec"], evaluator=replace(parts["spec"].evaluator, names=names))
+        _verify(spec, parts["check"])
+        rows = parts["rows"] and _unpack(parts["rows"], names)
+        return Saved(parts["record"], spec, parts["predictor"], parts["spread"], rows)
+    except MNARError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise container.damaged(path, error) from None
+
+
+def _storable(value: Any) -> Any:
+    """Store plain values, and refer to the rest: by import where that is a library's."""
+    if isinstance(value, ModuleType):
+        return Reference(value.__name__, None)
+    module = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
+    attribute = getattr(value, "__name__", "")
+    if (
+        module not in (None, "__main__")
+        and getattr(sys.modules.get(str(module)), attribute, None) is value
+    ):
+        return Reference(module, attribute)
+    try:
+        encode(value, [])
+    except StorageError:
+        return Reference(None, None)
+    # A Series would lose its index, which a lookup relies on.
+    return Reference(None, None) if isinstance(value, pd.Series) else value
+
+
+def _restored(name: str, value: Any, visible: Mapping[str, Any]) -> Any:
+    if not isinstance(value, Reference):
+        return value
+    if value.module is not None:
+        try:
+            module = importlib.import_module(value.module)
+            return module if value.attribute is None else getattr(module, value.attribute)
+        except (ImportError, AttributeError):
+            pass
+    try:
+        return visible[name]
+    except KeyError:
+        raise StorageError(
+            f"The saved formulas use {name!r}, which the file cannot hold. Define or import it "
+            f"before calling load(), or pass eval_env={{{name!r}: ...}}."
+        ) from None
+
+
+def _probe(spec: PredictorSpec, spread_out: bool) -> np.ndarray:
+    numbers = {name: kind.quartiles for name, kind in spec.types.items() if kind.quartiles}
+    with silence():
+        return spec.rows(spec.typical(5, **numbers) if spread_out else spec.typical()).matrix
+
+
+def _check(spec: PredictorSpec) -> np.ndarray | None:
+    """Evaluate the design on made-up rows, so that `load` can tell if a function has changed."""
+    for spread_out in (True, False):
+        try:
+            return _probe(spec, spread_out)
+        except MNARError:
+            continue
+    return None
+
+
+def _verify(spec: PredictorSpec, check: np.ndarray | None) -> None:
+    if check is None or not len(check):
+        return
+    again = _probe(spec, spread_out=len(check) > 1)
+    if not (np.abs(again - check) <= 1e-8 * np.abs(check).max(axis=0) + 1e-12).all():
+        raise StorageError(
+            "The formula gives other values than when it was saved, so predictions would be "
+            f"wrong. Restore the definitions of {listing(spec.evaluator.names) or 'its functions'}."
+        )
+
+
+def _pack(rows: Rows) -> dict[str, Any]:
+    plan = rows.settings.plan
+    return {
+        "arguments": rows.arguments,
+        "index": rows.frame.index,
+        "columns": dict(rows.frame.reset_index(drop=True).items()),
+        "sampling": rows.sampling,
+        "plan": PLAN.fields_of(plan) | {"learner": plan.learner.name},
+        "n_draws": rows.settings.n_draws,
+    }
+
+
+def _unpack(rows: dict[str, Any], names: dict[str, Any]) -> Rows:
+    frame = pd.DataFrame(rows["columns"]).set_axis(rows["index"])
+    plan = PLAN.build(rows["plan"] | {"learner": LEARNERS[rows["plan"]["learner"]]()})
+    return Rows(rows["arguments"], frame, names, rows["sampling"], Settings(plan, rows["n_draws"]))

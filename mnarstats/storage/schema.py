@@ -1,0 +1,101 @@
+"""The saved format: every stored field by name, and the way up from older versions.
+
+The names here are the format, not the classes' own. After renaming an attribute, write its field as
+``stored=attribute``. Anything else that changes a line takes a new version and a migration.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mnarstats.boosting.descent import Plan
+from mnarstats.boosting.learner import Ensemble, Linear
+from mnarstats.boosting.trees import Tree
+from mnarstats.formula.columns import ColumnType
+from mnarstats.formula.evaluate import Evaluator, Learned
+from mnarstats.formula.layout import Layout, Term
+from mnarstats.formula.sampling import Sampling
+from mnarstats.formula.scope import Factor
+from mnarstats.formula.spec import PredictorSpec
+from mnarstats.losses import LOSSES
+from mnarstats.nuisance.outcomes import OUTCOMES
+from mnarstats.specification.arguments import Arguments
+from mnarstats.storage.record import PropensityRecord, Record, Spread
+
+VERSION = 1
+
+Fields = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A function or module that a formula uses: where to import it, if anywhere."""
+
+    module: str | None
+    attribute: str | None
+
+
+class Kind:
+    """How one class is stored: the attribute behind each field."""
+
+    def __init__(self, cls: Any, fields: str) -> None:
+        self.cls = cls
+        self.attributes = {f.partition("=")[0]: f.rpartition("=")[2] for f in fields.split()}
+
+    @classmethod
+    def public(cls, option: Any) -> "Kind":
+        """Store a public option object by its arguments, whose names are promised already."""
+        return cls(option, " ".join(field.name for field in dataclasses.fields(option)))
+
+    def fields_of(self, value: Any) -> Fields:
+        """Take an instance apart."""
+        return {name: getattr(value, attribute) for name, attribute in self.attributes.items()}
+
+    def build(self, fields: Fields) -> Any:
+        """Put one together."""
+        return self.cls(**{attribute: fields[name] for name, attribute in self.attributes.items()})
+
+
+PLAN = Kind(Plan, "learner learning_rate max_iter tol seed")
+KINDS = {
+    "arguments": Kind(
+        Arguments,
+        "formula missingness method loss outcome_model link gamma_y max_weight missing engine",
+    ),
+    "column_type": Kind(ColumnType, "kind typical quartiles levels ordered"),
+    "ensemble": Kind(Ensemble, "start lengths pieces"),
+    "evaluator": Kind(Evaluator, "engine names state"),
+    "factor": Kind(Factor, "label code columns names"),
+    "layout": Kind(Layout, "terms factors"),
+    "learned_factor": Kind(Learned, "factor levels width row_wise"),
+    "linear": Kind(Linear, "coef term"),
+    "propensity": Kind(
+        PropensityRecord,
+        "names params covariance fixed link converged status min_weight max_weight effective_size",
+    ),
+    "record": Kind(
+        Record,
+        "response formula missingness method loss outcome_model design learner learning_rate "
+        "n_draws nobs n_observed n_dropped df converged stopped_by risk_path cv_risk term_shares "
+        "respondents_mean mean mean_std_err propensity notes",
+    ),
+    "reference": Kind(Reference, "module attribute"),
+    "sampling": Kind(Sampling, "weights strata clusters"),
+    "spec": Kind(PredictorSpec, "layout evaluator types"),
+    "spread": Kind(Spread, "mean_std_err coefficient_root error_quantiles"),
+    "term": Kind(Term, "label codes names products"),
+    "tree": Kind(Tree, "column threshold left right value"),
+    **{name: Kind.public(loss) for name, loss in LOSSES.items()},
+    **{f"{name}_outcome": Kind.public(outcome) for name, outcome in OUTCOMES.items()},
+}
+
+# For each old version, what turns the fields of a kind into those of the next version.
+MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {}
+
+
+def migrate(tag: str, fields: Fields, version: int) -> Fields:
+    """Bring one stored object up to the present version."""
+    for old in range(version, VERSION):
+        fields = MIGRATIONS[old].get(tag, dict)(fields)
+    return fields

@@ -1,0 +1,1 @@
+"""Option checks, warnings, parallel loops and figures."""

@@ -1,0 +1,1 @@
+"""Sampling designs: variances, replicate weights and folds."""

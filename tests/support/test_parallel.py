@@ -1,0 +1,57 @@
+"""The same numbers on any backend."""
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import threadpoolctl
+from distributed import Client, LocalCluster
+from helpers import fit, survey_frame
+
+import mnarstats as mn
+from mnarstats.support.parallel import run_all
+
+
+def work(n_jobs):
+    def bend(values):
+        return np.sqrt(values**2 + 1)
+
+    results = fit(survey_frame(), missingness="R ~ z + bend(Y)", method="bj", how={"n_draws": 5})
+    options = {"settings": 1, "mechanisms": "MNAR", "losses": "l1", "progress": False}
+    return (
+        results.bootstrap(12, n_jobs=n_jobs, progress=False).params,
+        mn.simulation.run_study(3, n_jobs=n_jobs, **options),
+    )
+
+
+def assert_identical(first, second):
+    for ours, theirs in zip(first, second, strict=True):
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_any_number_of_jobs(backend):
+    with joblib.parallel_config(backend=backend):
+        parallel = work(2)
+    assert_identical(parallel, work(None))
+
+
+def test_a_dask_cluster():
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            parallel = work(None)
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(done.values()) > 1
+    assert_identical(parallel, work(None))
+
+
+def test_workers_use_one_blas_thread_and_the_limit_is_undone():
+    def threads(_):
+        pools = threadpoolctl.threadpool_info()
+        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+    before = threads(None)
+    with joblib.parallel_config(backend="threading"):
+        assert run_all(threads, range(8), 2, False, "") == [{1}] * 8
+    assert threads(None) == before
