@@ -23,7 +23,7 @@ from mnarstats.nuisance.outcomes import OUTCOMES
 from mnarstats.specification.arguments import Arguments
 from mnarstats.storage.record import PropensityRecord, Record, Spread
 
-VERSION = 1
+VERSION = 2
 
 Fields = dict[str, Any]
 
@@ -91,7 +91,7 @@ KINDS = {
 }
 
 # For each old version, what turns the fields of a kind into those of the next version.
-MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {}
+MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {1: {}}
 
 
 def migrate(tag: str, fields: Fields, version: int) -> Fields:

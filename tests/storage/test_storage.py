@@ -13,6 +13,7 @@ from sklearn.linear_model import Ridge
 
 import mnarstats as mn
 from mnarstats.errors import MNARWarning, RowsNeededError, StorageError
+from mnarstats.storage import schema
 
 MODELS = [
     {},
@@ -175,7 +176,7 @@ def test_foreign_newer_and_absent_files(path):
         mn.load(path)
     for name, version, message in [
         ("other.json", 1, "not a file of mnarstats"),
-        ("results.json", 2, "newer"),
+        ("results.json", schema.VERSION + 1, "newer"),
         ("results.json", 1, "damaged"),
     ]:
         with zipfile.ZipFile(path, "w") as archive:
@@ -185,11 +186,13 @@ def test_foreign_newer_and_absent_files(path):
             mn.load(path)
 
 
+@pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
 @pytest.mark.parametrize("name", ["additive", "rows", "tree"])
-def test_version_1_files_still_open(name):
+def test_files_of_every_version_still_open(name, version):
     """These files hold fits to synthetic data. Never rewrite them: they stand for users' files."""
-    expected = json.loads((DATA / "version1" / "expected.json").read_text())
-    loaded, new = mn.load(DATA / "version1" / f"{name}.mnar"), pd.DataFrame(expected["new"])
+    folder = DATA / f"version{version}"
+    expected = json.loads((folder / "expected.json").read_text())
+    loaded, new = mn.load(folder / f"{name}.mnar"), pd.DataFrame(expected["new"])
     np.testing.assert_allclose(loaded.predict(new), expected[name]["predict"], rtol=1e-12)
     np.testing.assert_allclose(loaded.mean().conf_int(), expected[name]["mean"], rtol=1e-9)
     assert f"{loaded.mean().estimate:.4f}" in said(loaded)
