@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.plan import make_plan
-from mnarstats.diagnostics.checks import assess
+from mnarstats.diagnostics.checks import assess, unscored_rows
+from mnarstats.diagnostics.evidence import announce
 from mnarstats.errors import DataWarning, OptionError
 from mnarstats.formula.designs import Designs
 from mnarstats.formula.roles import read_formulas
@@ -195,15 +196,14 @@ class MNARBoost(Portable):
             require_least_squares(matrix, layout, responses.respondent_weights)
 
         fit = estimate(self._problem, Settings(plan, n_draws))
-        case, notes = assess(fit, self._inputs.arguments)
+        case, notes = assess(fit, self._inputs)
         cv_risk = None
         if n_folds is not None:
-            cv_risk = crossval.risk_path(fit, n_folds)
+            cv_risk, unscored = crossval.risk_path(fit, n_folds)
+            notes += unscored_rows(unscored)
             fit = fit.stopped_at(int(np.argmin(cv_risk)))
         record, notes = describe(fit, self._inputs, case, notes, cv_risk)
-        for note in notes:
-            if note.category is not None:
-                warn(note.text, note.category)
+        announce(notes)
         return MNARResults(record, self._inputs.spec, fit.predictor, Analysis(self._inputs, fit))
 
 

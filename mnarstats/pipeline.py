@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.descent import Path, Plan, descend
 from mnarstats.boosting.learner import Features, Predictor
 from mnarstats.losses.adjust import Adjustment, Cases
@@ -51,6 +52,11 @@ class Settings:
 
     plan: Plan
     n_draws: int | None
+
+    @property
+    def additive(self) -> bool:
+        """Whether the learner fits all terms at once."""
+        return isinstance(self.plan.learner, Additive)
 
 
 @dataclass(frozen=True)
@@ -157,6 +163,13 @@ class Corrected(Estimate):
         """The reweighted respondents' total over the sample's, before any cap: near 1 if sound."""
         totals = self.responses.weights @ (self.responses.observed + self.propensity.point.odds)
         return float(totals / self.responses.weights.sum())
+
+    @property
+    def nonrespondent_mean(self) -> float:
+        """The nonrespondents' mean that the population mean implies."""
+        responses, seen = self.responses, self.responses.moments()[0]
+        share = responses.weights @ ~responses.observed / responses.weights.sum()
+        return float(seen + (self.mean - seen) / share)
 
     @cached_property
     def nonrespondents(self) -> Nonrespondents:

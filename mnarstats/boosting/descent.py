@@ -53,7 +53,6 @@ class Path:
     steps: tuple[Step, ...]
     settled: bool
     loss: Loss
-    n_undetermined: int
 
     def first(self, n_steps: int) -> "Path":
         """Stop earlier."""
@@ -119,8 +118,7 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
             settled = len(steps) < plan.max_iter
             if settled:
                 steps.append(Step(piece, 1.0, after, risk - after))
-    n_undetermined = len(fitter.basis.dropped) if isinstance(fitter, LeastSquares) else 0
-    return Path(start, start_risk, tuple(steps), settled, current, n_undetermined)
+    return Path(start, start_risk, tuple(steps), settled, current)
 
 
 def _spread(sample: WeightedSample, centre: float) -> float:

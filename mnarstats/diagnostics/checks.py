@@ -1,12 +1,14 @@
 """The checks that every corrected fit gets."""
 
-from mnarstats.diagnostics import identification, outcome, propensity, weights
-from mnarstats.diagnostics.evidence import Evidence, Note
+from mnarstats.diagnostics import identification, outcome, outliers, propensity, weights
+from mnarstats.diagnostics.evidence import Evidence, Note, Notes
+from mnarstats.errors import DataWarning
 from mnarstats.pipeline import Corrected, Estimate
-from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.inputs import Inputs
 
 # In the order of the summary's notes.
 CHECKS = (
+    outliers.covariates,
     propensity.root,
     propensity.assumption,
     identification.strength,
@@ -14,17 +16,33 @@ CHECKS = (
     propensity.separation,
     weights.cap,
     weights.dominance,
+    outcome.unused,
     outcome.escape,
     outcome.normality,
 )
 
 
-def assess(fit: Estimate, arguments: Arguments) -> tuple[Evidence | None, list[Note]]:
+def assess(fit: Estimate, inputs: Inputs) -> tuple[Evidence | None, list[Note]]:
     """Run the checks, or say why there is nothing to check."""
     if isinstance(fit, Corrected):
-        case = Evidence(fit, arguments)
+        case = Evidence(fit, inputs)
         return case, [note for check in CHECKS for note in check(case)]
     if fit.responses.observed.all():
-        return None, [Note("No response is missing, so this is the ordinary boosting fit.")]
-    text = "The naive fit uses the respondents alone, and no missingness model or option."
+        text = "No response is missing, so this is the ordinary boosting fit."
+        if inputs.arguments.method != "naive":
+            text += " The missingness model and its options have no effect."
+        return None, [Note(text)]
+    text = (
+        "The naive fit uses the respondents alone, so a missingness model or option has no effect."
+    )
     return None, [Note(text)]
+
+
+def unscored_rows(n: int) -> Notes:
+    """Say how many respondents cross-validation could not hold out."""
+    if n:
+        text = (
+            f"Cross-validation did not score {n} respondents, since holding them out would leave "
+            "their level without any. They stayed in every fold; merge thin levels to score them."
+        )
+        yield Note(text, DataWarning)

@@ -1,6 +1,6 @@
 """What a check is given, and what it returns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +10,8 @@ from mnarstats.errors import MNARWarning
 from mnarstats.nuisance import identification
 from mnarstats.nuisance.propensity import covariance
 from mnarstats.pipeline import Corrected
-from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.inputs import Inputs
+from mnarstats.support.warn import warn
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,19 @@ class Note:
 Notes = Iterator[Note]
 
 
+def announce(notes: Iterable[Note]) -> None:
+    """Give the warnings among some notes."""
+    for note in notes:
+        if note.category is not None:
+            warn(note.text, note.category)
+
+
 class Evidence:
     """A corrected fit, with the findings that several checks share."""
 
-    def __init__(self, fit: Corrected, arguments: Arguments) -> None:
-        self.fit, self.arguments, self.survey = fit, arguments, fit.problem.survey
+    def __init__(self, fit: Corrected, inputs: Inputs) -> None:
+        self.fit, self.inputs, self.survey = fit, inputs, fit.problem.survey
+        self.arguments = inputs.arguments
         self.solution, self.labels = fit.propensity, fit.nuisance.labels
         self.equation = fit.propensity.point.equation
         self.covariance = covariance(self.solution, self.survey)

@@ -1,8 +1,28 @@
-"""Checks of the outcome model, where the fit imputes from it."""
+"""Checks of the outcome model."""
 
 from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import ModelWarning
 from mnarstats.losses.plain import L2
+from mnarstats.nuisance.outcomes import EmpiricalOutcome, NormalOutcome
+
+
+def unused(case: Evidence) -> Notes:
+    """Say where a chosen outcome model or link cannot change the fit."""
+    fit, arguments, at_random = case.fit, case.arguments, case.solution.point.at_random
+    model, rest = arguments.outcome_model, "; it serves impute() and sensitivity()."
+    if fit.imputes:
+        reweights = fit.nuisance.adjustment.reweights or fit.nonrespondents.uses_weights
+        if at_random and not reweights and arguments.link != "logit":
+            yield Note(
+                f"Under missing at random, link={arguments.link!r} has no effect on Buckley-James."
+            )
+    elif at_random and model != NormalOutcome():
+        yield Note(f"Under missing at random, the outcome model has no effect on this fit{rest}")
+    elif isinstance(model, EmpiricalOutcome):
+        yield Note(
+            "The empirical law has no effect on a weighted fit, which is that of NormalOutcome; "
+            "it serves impute() and method='bj'."
+        )
 
 
 def escape(case: Evidence) -> Notes:

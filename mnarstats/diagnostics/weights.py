@@ -2,30 +2,44 @@
 
 from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import WeightWarning
+from mnarstats.pipeline import Corrected
+from mnarstats.survey.design import effective_size
+
+
+def _cap_acts(fit: Corrected) -> bool:
+    return fit.nuisance.adjustment.reweights or fit.nonrespondents.uses_weights
 
 
 def cap(case: Evidence) -> Notes:
-    """Count the weights that `max_weight` holds back."""
-    most = case.fit.nuisance.max_weight
-    if most is not None and (capped := (case.fit.inverse_propensity == most).sum()):
+    """Count the weights that `max_weight` holds back, or say that it does nothing."""
+    if (most := case.fit.nuisance.max_weight) is None:
+        return
+    if not (capped := (case.fit.inverse_propensity == most).sum()):
+        yield Note(f"No weight reaches max_weight={most:g}, so it has no effect.")
+    elif _cap_acts(case.fit):
         yield Note(
             f"{capped} weights are capped at max_weight={most:g}, which undoes some correction."
+        )
+    else:
+        yield Note(
+            f"max_weight={most:g} has no effect on the fit or its mean: with this outcome model, "
+            "Buckley-James uses no weights. It only caps propensity.weights, and what uses them."
         )
 
 
 def dominance(case: Evidence) -> Notes:
     """Warn if a few weights dominate, or else if their total is far from the sample's."""
-    fit = case.fit
-    weights = fit.final_weights[fit.responses.observed]
+    fit, acts = case.fit, _cap_acts(case.fit)
+    uncapped = fit.responses.weights * (1 + fit.propensity.point.odds)
+    weights = (fit.final_weights if acts else uncapped)[fit.responses.observed]
+    size = effective_size(weights)
     share = weights.max() / weights.sum()
-    if (share > 0.05 and weights.max() > 10 * weights.mean()) or (
-        fit.effective_size < 0.25 * len(weights)
-    ):
+    if (share > 0.05 and weights.max() > 10 * weights.mean()) or (size < 0.25 * len(weights)):
         text = (
             f"A few weights dominate: the largest is {weights.max():,.0f}, or {share:.0%} of the "
-            f"total, and the effective sample size is {fit.effective_size:,.0f} of "
+            f"total, and the effective sample size is {size:,.0f} of "
             f"{len(weights):,} respondents. Inspect those rows (propensity.weights, "
-            "plot_weights), transform a skewed response, or set max_weight."
+            f"plot_weights), transform a skewed response{', or set max_weight' * acts}."
         )
         yield Note(text, WeightWarning)
     elif not 0.75 < fit.weight_ratio < 1.33:

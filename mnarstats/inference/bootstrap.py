@@ -1,15 +1,19 @@
-"""The design-based bootstrap, and the multiple imputations that rest on it."""
+"""The design-based bootstrap."""
 
 import functools
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from mnarstats.boosting.learner import Predictor
 from mnarstats.errors import DataError, MNARError
-from mnarstats.pipeline import Corrected, Estimate, Problem, Settings, estimate
+from mnarstats.inference.levels import LOST, Levels
+from mnarstats.pipeline import Corrected, Estimate, Settings, estimate
 from mnarstats.support.parallel import run_all
+
+
+class LevelLostError(DataError):
+    """A resample lacks the respondents of some level."""
 
 
 @dataclass(frozen=True)
@@ -25,22 +29,20 @@ class Replicate:
 class Source:
     """The least that a worker needs to refit."""
 
-    problem: Problem
+    levels: Levels
     settings: Settings
     warm: np.ndarray | None
-    n_undetermined: int
 
     @classmethod
     def of(cls, fit: Estimate) -> "Source":
         """Strip an estimate of its intermediate results."""
-        return cls(fit.problem, fit.settings, fit.warm, fit.path.n_undetermined)
+        return cls(Levels(fit.problem, fit.settings.additive), fit.settings, fit.warm)
 
-    def refit(self, rng: np.random.Generator) -> Estimate:
-        """Refit the nuisance models on one resample, refusing one without a sound solution."""
-        factors = self.problem.survey.multipliers(rng)
-        if not factors @ self.problem.responses.respondent_weights:
-            raise DataError("The resample has no respondents.")
-        fit = estimate(self.problem, self.settings, factors, self.warm)
+    def refit(self, factors: np.ndarray) -> Estimate:
+        """Refit the nuisance models with other weights, refusing any without a sound solution."""
+        if self.levels.lost(factors).any():
+            raise LevelLostError(LOST)
+        fit = estimate(self.levels.problem, self.settings, factors, self.warm)
         if not fit.converged:
             raise DataError("The propensity equation has no root.")
         return fit
@@ -62,32 +64,9 @@ def replicates(
 
 def _replicate(source: Source, seed: int, boost: bool, number: int) -> Replicate | str:
     try:
-        fit = source.refit(np.random.default_rng([seed, number]))
-        if boost and fit.path.n_undetermined > source.n_undetermined:
-            return "The resample leaves a term without respondents."
+        rng = np.random.default_rng([seed, number])
+        fit = source.refit(source.levels.problem.survey.multipliers(rng))
+        gamma = fit.gamma if isinstance(fit, Corrected) else None
+        return Replicate(fit.mean, gamma, fit.predictor if boost else None)
     except MNARError as error:
         return str(error)
-    gamma = fit.gamma if isinstance(fit, Corrected) else None
-    return Replicate(fit.mean, gamma, fit.predictor if boost else None)
-
-
-def imputations(fit: Corrected, m: int, seed: int) -> tuple[list[np.ndarray], int]:
-    """Draw each set of missing responses from a model refitted on its own resample.
-
-    Return the draws, and how many resamples failed and were replaced.
-    """
-    source, rows = Source.of(fit), np.flatnonzero(~fit.responses.observed)
-    draws: list[np.ndarray] = []
-    failed = 0
-    while len(draws) < m:
-        rng = np.random.default_rng([seed, len(draws) + failed])
-        try:
-            law = cast(Corrected, source.refit(rng)).nonrespondents
-            draws.append(law.quantile(rows, rng.random((len(rows), 1)))[:, 0])
-        except MNARError as error:
-            if (failed := failed + 1) > m + 10:
-                raise DataError(
-                    f"Cannot impute, because most resamples fail. {error} Fix gamma_y, or "
-                    "simplify the formulas."
-                ) from None
-    return draws, failed

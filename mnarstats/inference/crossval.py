@@ -5,18 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from mnarstats.boosting.additive import Additive
-from mnarstats.errors import OptionError
+from mnarstats.errors import ModelWarning, OptionError
+from mnarstats.inference.levels import Levels
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.numerics.linalg import leverage, orthonormalize, times
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate, estimate
+from mnarstats.support.warn import warn
 
 LEVELS = np.linspace(0, 1, 1001)
 
 
 def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
-    """Yield each fold's rows, with the pipeline refitted on the others."""
+    """Yield each fold's rows, with the pipeline refitted on the others.
+
+    Rows whose level would lose all its respondents are never held out.
+    """
     problem = fit.problem
     if n_folds > (units := len(np.unique(problem.survey.unit))):
         raise OptionError(f"cv={n_folds} exceeds the {units} clusters or rows. Use fewer folds.")
@@ -26,39 +30,54 @@ def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
     responses, fitted = fit.responses, fit.predictor.predict(problem.features.matrix)
     rank = np.argsort(np.lexsort((fitted, responses.y, responses.observed)))
     fold = problem.survey.folds(n_folds, np.random.default_rng(fit.settings.plan.seed), rank)
+    levels = Levels(problem, fit.settings.additive)
     for number in range(n_folds):
-        held_out = fold == number
+        held_out = (fold == number) & ~levels.lost(fold != number)
         yield held_out, estimate(problem, fit.settings, ~held_out, fit.warm)
 
 
-def risk_path(fit: Estimate, n_folds: int) -> np.ndarray:
-    """Return the held-out adjusted risk after each step of the fit's descent.
+def risk_path(fit: Estimate, n_folds: int) -> tuple[np.ndarray, int]:
+    """Return the held-out adjusted risk after each step, and how many respondents went unscored.
 
     Held-out rows are always scored by inverse propensity weighting. Imputed responses would
     reward a fit for copying the outcome model, noise included.
     """
     responses, path = fit.responses, fit.path
     weights = fit.final_weights
-    total = np.zeros(len(path.steps) + 1)
+    total, unscored = np.zeros(len(path.steps) + 1), responses.observed.copy()
     for held_out, trained in folds(fit, n_folds):
+        unscored &= ~held_out
         if share := weights[held_out].sum() / weights.sum():
             sample = WeightedSample.one_per_row(responses.y, weights * held_out, responses.observed)
             total += share * trained.path.held_out_risk(fit.problem.features.matrix, sample, path)
-    return total
+    if (scored := 1 - weights[unscored].sum() / weights.sum()) < 1e-9:
+        raise OptionError(
+            f"cv={n_folds} has no row to score, because every fold holds out whole levels of a "
+            "covariate. Drop the term that repeats the clusters, or set max_iter in place of cv."
+        )
+    return total / scored, int(unscored.sum())
 
 
 def error_quantiles(fit: Estimate) -> np.ndarray:
     """Return the propensity-weighted quantiles of out-of-sample residuals, at `LEVELS`."""
     matrix, responses = fit.problem.features.matrix, fit.responses
     weights = fit.final_weights
-    if isinstance(fit.settings.plan.learner, Additive):
+    if fit.settings.additive:
         used = responses.respondent_weights if fit.imputes else weights
         basis = times(matrix, orthonormalize(matrix, used).transform)
         # Dividing by one minus the leverage leaves each row out of a least-squares fit.
         kept = np.maximum(1 - leverage(basis, used), 0.1)
         errors = (responses.y - fit.predictor.predict(matrix)) / kept
     else:
-        errors = responses.y.copy()
+        errors, unscored = responses.y - fit.predictor.predict(matrix), responses.observed.copy()
         for held_out, trained in folds(fit, min(5, len(np.unique(fit.problem.survey.unit)))):
-            errors[held_out] -= trained.predictor.predict(matrix[held_out])
+            errors[held_out] = responses.y[held_out] - trained.predictor.predict(matrix[held_out])
+            unscored &= ~held_out
+        if unscored.any():
+            warn(
+                f"{unscored.sum()} respondents cannot be held out without emptying their level, so "
+                "prediction intervals use their training residuals, and may be too narrow. Merge "
+                "thin levels.",
+                ModelWarning,
+            )
     return weighted_quantile(errors[weights > 0], weights[weights > 0], LEVELS)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mnarstats.boosting.additive import Additive
+from mnarstats.inference.floor import hidden_variance
 from mnarstats.losses.plain import L2
 from mnarstats.nuisance.nonrespondents import Differentiable
 from mnarstats.nuisance.propensity import influence
@@ -22,14 +22,21 @@ def covers_fit(estimate: Estimate) -> bool:
     """Whether the boosted fit is, besides, the least-squares fit."""
     plan = estimate.settings.plan
     exact = estimate.path.settled and (plan.learning_rate == 1 or plan.tol <= 1e-6)
-    least_squares = isinstance(plan.learner, Additive) and type(estimate.problem.loss) is L2
+    least_squares = estimate.settings.additive and type(estimate.problem.loss) is L2
     return exact and least_squares and not estimate.settings.n_draws and covers_mean(estimate)
 
 
 def mean_std_err(estimate: Estimate) -> float:
     """Return the standard error of the population mean."""
     ones = np.ones((len(estimate.responses.y), 1))
-    return float(abs(_covariance_root(estimate, ones, adjust_leverage=False)[0, 0]))
+    return with_thin_levels(estimate, _covariance_root(estimate, ones, adjust_leverage=False)[0, 0])
+
+
+def with_thin_levels(estimate: Estimate, std_err: float) -> float:
+    """Add to the mean's standard error what levels of very few respondents hide."""
+    weights = estimate.responses.weights
+    hidden = hidden_variance(estimate, weights[:, None] / weights.sum())[0, 0]
+    return float(np.sqrt(std_err**2 + hidden))
 
 
 def coefficient_root(estimate: Estimate) -> np.ndarray:
@@ -56,10 +63,7 @@ def _covariance_root(estimate: Estimate, matrix: np.ndarray, adjust_leverage: bo
     own = weights * residuals
     if adjust_leverage:
         # Heavy weights pull the fit towards their own rows, hiding part of their error.
-        shown = 1 - leverage(basis, weights)
-        # A row alone in its level hides all of it, and is given a typical one.
-        typical = np.sqrt(own @ residuals / weights.sum())
-        own = np.where(shown > 1e-6, own / np.maximum(shown, 0.1), weights * typical)
+        own /= np.maximum(1 - leverage(basis, weights), 0.1)
     effects = own[:, None] * basis
     if isinstance(estimate, Corrected):
         effects += _through_nuisance(estimate, basis, residuals)

@@ -10,6 +10,7 @@ from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
 from mnarstats.inference.bootstrap import Replicate, replicates
 from mnarstats.inference.crossval import error_quantiles
+from mnarstats.inference.floor import raise_root
 from mnarstats.pipeline import Estimate
 from mnarstats.support.warn import warn
 
@@ -28,13 +29,20 @@ class Uncertainty:
         if sandwich.covers_mean(self.fit):
             return sandwich.mean_std_err(self.fit)
         means = [replicate.mean for replicate in self._replicates(boost=False)]
-        return float(np.std(means, ddof=1)) if means else np.nan
+        return (
+            sandwich.with_thin_levels(self.fit, float(np.std(means, ddof=1))) if means else np.nan
+        )
 
     @cached_property
     def coefficient_root(self) -> np.ndarray:
         """For a linear learner, `L` such that `L L'` is the coefficients' covariance."""
-        if sandwich.covers_fit(self.fit):
-            return sandwich.coefficient_root(self.fit)
+        fit = self.fit
+        root = (
+            sandwich.coefficient_root(fit) if sandwich.covers_fit(fit) else self._resampled_root()
+        )
+        return raise_root(fit, root) if fit.settings.additive else root
+
+    def _resampled_root(self) -> np.ndarray:
         coefs = np.array([p.coef for p in self._predictors if isinstance(p, Linear)])
         if not len(coefs):
             return np.full((self.fit.problem.features.matrix.shape[1], 1), np.nan)

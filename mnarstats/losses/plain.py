@@ -5,9 +5,10 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from mnarstats.errors import OptionError
+from mnarstats.errors import MNARWarning, OptionError
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.support.options import check_fields, number
+from mnarstats.support.warn import warn
 
 
 @runtime_checkable
@@ -119,6 +120,7 @@ class Huber:
         A fixed transition, in the response's units. By default it adapts at every step.
     quantile : float
         The adaptive transition: this weighted quantile of the respondents' absolute residuals.
+        It has no effect beside `delta`, and warns so.
     """
 
     delta: float | None = None
@@ -127,7 +129,8 @@ class Huber:
     def __post_init__(self) -> None:
         if self.delta is not None:
             number("delta", self.delta, above=0)
-        number("quantile", self.quantile, above=0, below=1)
+        if number("quantile", self.quantile, above=0, below=1) != 0.5 and self.delta is not None:
+            warn("Huber's quantile has no effect beside a fixed delta. Drop one.", MNARWarning)
 
     @property
     def name(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from mnarstats.errors import OptionError
 from mnarstats.nuisance.law import Responses
 from mnarstats.numerics.linalg import Basis, orthonormalize, times
+from mnarstats.numerics.outliers import wild
 from mnarstats.support.options import listing
 
 # Maps row positions and one response for each to the columns that involve the response.
@@ -31,6 +32,8 @@ class MissingnessDesign:
         is the same for all.
     constant : ndarray or None
         The `phi` that adds 1 to every linear predictor, if the covariates can.
+    tame : ndarray of bool
+        The rows without a wild covariate, among whose respondents the columns are orthonormal.
     """
 
     matrix: np.ndarray
@@ -40,6 +43,7 @@ class MissingnessDesign:
     slope: np.ndarray | None
     constant: np.ndarray | None
     terms: Terms
+    tame: np.ndarray
 
     @property
     def n_fixed(self) -> int:
@@ -75,9 +79,17 @@ def raw_design(
     return np.vstack([covariates.T, varying.T]).T, y
 
 
-def ordered_basis(raw: np.ndarray, n_fixed: int, responses: Responses) -> Basis:
-    """Orthonormalize over the respondents: covariates first, then one varying column at a time."""
-    weights = responses.respondent_weights / responses.respondent_weights.sum()
+def tame_rows(raw: np.ndarray, n_fixed: int) -> np.ndarray:
+    """Mark the rows without a wild covariate, which alone should set the columns' scale."""
+    tame = np.ones(len(raw), dtype=bool)
+    for column in raw.T[:n_fixed]:
+        tame[wild(column)] = False
+    return tame
+
+
+def ordered_basis(raw: np.ndarray, n_fixed: int, weights: np.ndarray) -> Basis:
+    """Orthonormalize the covariates first, then one varying column at a time."""
+    weights = weights / weights.sum()
     basis = orthonormalize(raw, weights)
     if basis.dropped or np.tril(basis.transform, -1).any():
         basis = orthonormalize(raw[:, :n_fixed], weights)
@@ -87,19 +99,25 @@ def ordered_basis(raw: np.ndarray, n_fixed: int, responses: Responses) -> Basis:
 
 
 def whiten(
-    raw: np.ndarray, y: np.ndarray, n_fixed: int, terms: Terms, basis: Basis, responses: Responses
+    raw: np.ndarray,
+    y: np.ndarray,
+    n_fixed: int,
+    terms: Terms,
+    basis: Basis,
+    weights: np.ndarray,
+    tame: np.ndarray,
 ) -> MissingnessDesign:
     """Move a full-rank design into the coordinates of `ordered_basis`."""
     matrix = times(raw, basis.transform)
     slope = _slope(raw[:, n_fixed:], y, terms)
     if slope is not None:
         slope = slope @ basis.transform[n_fixed:, n_fixed:]
-    constant = responses.respondent_weights @ matrix / responses.respondent_weights.sum()
+    constant = weights @ matrix / weights.sum()
     constant[n_fixed:] = 0
-    spans = np.abs(matrix @ constant - 1).max() < 1e-4
+    spans = np.abs(matrix @ constant - 1)[tame].max() < 1e-4
     n_varying = raw.shape[1] - n_fixed
     return MissingnessDesign(
-        matrix, y, basis.transform, n_varying, slope, constant if spans else None, terms
+        matrix, y, basis.transform, n_varying, slope, constant if spans else None, terms, tame
     )
 
 

@@ -12,7 +12,7 @@ from scipy import special
 from mnarstats.errors import DataError
 from mnarstats.nuisance.design import MissingnessDesign
 from mnarstats.nuisance.law import Law, Responses
-from mnarstats.nuisance.links import Link
+from mnarstats.nuisance.links import MAX_LOG_ODDS, Link
 from mnarstats.nuisance.normal import NormalLaw
 from mnarstats.numerics.linalg import gram
 
@@ -78,6 +78,11 @@ class Point(ABC):
         self.odds = equation.link.odds(self.eta) * responses.observed
         self.residual = ~responses.observed - self.odds
         self._set_instrument()
+        self.at_random = not phi[equation.design.n_fixed :].any()
+        if self.at_random and (capped := self.odds >= np.exp(MAX_LOG_ODDS)).any():
+            # Such a row still has its likelihood's score, which the cap would erase.
+            score = equation.link.log_cdf_derivatives(self.eta[capped])[0]
+            self.damping[capped] = score / self.odds[capped]
         self.scale = responses.weights * self.damping
         self.value = (self.scale * self.residual) @ self.direction
 
@@ -143,7 +148,8 @@ class _Quadrature(Point):
     def _set_instrument(self) -> None:
         design, link = self.equation.design, self.equation.link
         varying, log_mass = self.equation.nodes
-        eta = self.equation.eta_on(varying, self.phi)
+        # Further out, differences of the probit's logs are rounding error.
+        eta = np.clip(self.equation.eta_on(varying, self.phi), -300, 300)
         log_p, log_q, log_f = link.log_cdf(eta), link.log_cdf(-eta), link.log_pdf(eta)
         self.above, log_above = _normalise(log_mass + log_f - 2 * log_p)
         self.below, log_below = _normalise(log_mass + log_q - 2 * log_p)

@@ -32,7 +32,17 @@ class Link:
 
     def odds_decay(self, eta: np.ndarray) -> np.ndarray:
         """Return minus the derivative of the odds."""
-        return np.exp(np.minimum(self.log_pdf(eta) - 2 * self.log_cdf(eta), MAX_LOG_ODDS))
+        return self.odds(eta) * (
+            self.log_cdf_derivatives(eta)[0] + self.log_cdf_derivatives(-eta)[0]
+        )
+
+    def log_cdf_derivatives(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the slope of `log_cdf`, and minus its curvature, however far out."""
+        if self.name == "logit":
+            slope = special.expit(-eta)
+            return slope, slope * (1 - slope)
+        slope = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(eta, 35) / np.sqrt(2))
+        return slope, np.where(eta < -1e4, 1.0, slope * (slope + eta))
 
 
 def _logistic_log_pdf(eta: np.ndarray) -> np.ndarray:

@@ -17,10 +17,11 @@ class Nonrespondents(ABC):
     """The law of the outcome had each row not responded.
 
     It `escapes` if it does not exist. `normal` is the normal model whose shape it borrows, if any.
+    One that `uses_weights` feels a cap on them.
     """
 
     mean: np.ndarray
-    escapes = False
+    escapes = uses_weights = False
     normal: NormalLaw | None = None
 
     @abstractmethod

@@ -81,7 +81,7 @@ def separated(solution: Solution) -> np.ndarray:
     marked = np.zeros(len(point.phi), dtype=bool)
     if k:
         _, sizes, directions = np.linalg.svd(point.frozen_jacobian()[:k, :k])
-        flat = directions[sizes < 1e-6 * sizes[0]]
+        flat = directions[sizes < 1e-6 * (point.scale @ point.odds_decay)]
         transform = design.transform[:k, :k]
         moved = np.abs(transform @ flat.T).max(axis=1, initial=0)
         marked[:k] = moved > 1e-3 * np.linalg.norm(transform, axis=1)

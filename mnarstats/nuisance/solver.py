@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from mnarstats.nuisance.equation import Equation, Point
+from mnarstats.nuisance.likelihood import maximise
 from mnarstats.numerics.linalg import gram, solve_square
 
 EXACT = 1e-16
@@ -29,13 +30,18 @@ def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.n
     matrix = design.matrix.copy(order="F")
     matrix[:, design.n_fixed :] = equation.expected
     free, offset = matrix[:, :n_free], matrix[:, n_free:] @ fixed / equation.link.per_logit
+    if (at_random := n_free == design.n_fixed and not fixed.any()) or not design.tame.all():
+        # At random, the likelihood's score is the equation. A wild row needs the exact maximum too.
+        link, ridge = equation.link, 0 if at_random else 0.01
+        data = responses.observed, responses.weights
+        return np.r_[maximise(free, offset * link.per_logit, *data, link, ridge), fixed]
     # The slight ridge keeps separated or barely identified starts finite.
-    ridge = 0.01 * np.eye(n_free)
+    penalty = 0.01 * np.eye(n_free)
     phi = np.zeros(n_free)
     for _ in range(12):
         p = special.expit(free @ phi + offset)
-        score = (responses.weights * (responses.observed - p)) @ free - ridge @ phi
-        step = solve_square(gram(free, responses.weights * p * (1 - p)) + ridge, score)
+        score = (responses.weights * (responses.observed - p)) @ free - penalty @ phi
+        step = solve_square(gram(free, responses.weights * p * (1 - p)) + penalty, score)
         size = np.sqrt(step @ step)
         phi += step / max(size / _MAX_STEP, 1)
         if size < 0.05:
@@ -75,7 +81,7 @@ def _newton_step(point: Point, merit: float, n_free: int) -> tuple[Point, float]
         step[:n_free] = solve_square(jacobian[:n_free, :n_free], point.value[:n_free])
         if not np.isfinite(size := np.abs(step).max()):
             continue
-        for length in (1, 0.4, 0.1):
+        for length in (1, 0.4, 0.1) if point.equation.design.tame.all() else 0.3 ** np.arange(15):
             trial = point.equation(point.phi - step * (length / max(size / _MAX_STEP, 1)))
             if (better := _merit(trial, n_free)) < 0.99 * merit:
                 return trial, better
@@ -84,15 +90,15 @@ def _newton_step(point: Point, merit: float, n_free: int) -> tuple[Point, float]
 
 def _merit(point: Point, n_free: int) -> float:
     """Measure the equation against its instrument, which vanishes far from the truth."""
-    value, size = point.value[:n_free], point.scale @ point.scale
+    value, size = point.value[:n_free], (point.scale * point.equation.design.tame) @ point.scale
     return float(value @ value / size) if size > 1e-100 else np.inf
 
 
 def _is_root(point: Point, n_free: int) -> bool:
     """Check the scale-free score statistic, in case the instrument vanishes in one direction."""
     weights = point.equation.responses.weights
-    if weights @ point.odds > 100 * weights.sum():
+    if not point.at_random and weights @ point.odds > 100 * weights.sum():
         return False  # The instrument has vanished on the rows whose weights explode.
     value = point.value[:n_free]
-    spread = gram(point.direction[:, :n_free], point.scale**2)
+    spread = gram(point.direction[:, :n_free], point.scale**2 * point.equation.design.tame)
     return bool(abs(value @ solve_square(spread, value)) < 1e-3)

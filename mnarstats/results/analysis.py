@@ -30,7 +30,7 @@ class Analysis:
     def spread(self, mean_std_err: float) -> Spread:
         """Keep what intervals need, where that is quick to get or already known."""
         known = self.uncertainty
-        if self.fit.settings.plan.learner.name == "additive" or "coefficient_root" in vars(known):
+        if self.fit.settings.additive or "coefficient_root" in vars(known):
             return Spread(mean_std_err, known.coefficient_root, known.error_quantiles)
         return Spread(mean_std_err)
 

@@ -8,8 +8,12 @@ import pandas as pd
 from mnarstats.boosting.learner import Linear
 from mnarstats.inference.bootstrap import Replicate
 from mnarstats.inference.uncertainty import successes
+from mnarstats.pipeline import Corrected
 from mnarstats.results.analysis import Analysis
 from mnarstats.support.options import check_keywords, number
+from mnarstats.survey.design import critical_value
+
+_MANY_CLUSTERS = 100
 
 
 class Bootstrap:
@@ -35,18 +39,21 @@ class Bootstrap:
     def __init__(self, analysis: Analysis, outcomes: list[Replicate | str]) -> None:
         kept, self.failures = successes(outcomes)
         self.n_reps, self.n_failed = len(outcomes), len(outcomes) - len(kept)
-        self._spec, nuisance = analysis.inputs.spec, analysis.fit.problem.nuisance
+        self._spec, fit = analysis.inputs.spec, analysis.fit
+        self._df, self._centre = fit.problem.survey.df, np.array([fit.mean])
         self._predictors = [r.predictor for r in kept if r.predictor is not None]
         numbers = [j for j, outcome in enumerate(outcomes) if isinstance(outcome, Replicate)]
         index = pd.Index(numbers, name="replicate")
         self.means = pd.Series([r.mean for r in kept], index, dtype=float, name="mean")
         self.params, self.propensity_params = pd.DataFrame(index=index), pd.DataFrame(index=index)
-        if analysis.fit.settings.plan.learner.linear:
+        if fit.settings.plan.learner.linear:
             coefs = [p.coef for p in self._predictors if isinstance(p, Linear)]
             self.params = pd.DataFrame(coefs, index, self._spec.layout.names, float)
-        if nuisance is not None:
-            gammas = pd.DataFrame([r.gamma for r in kept], index, nuisance.labels.names, float)
-            self.propensity_params = gammas[nuisance.labels.shown]
+        if isinstance(fit, Corrected):
+            labels = fit.nuisance.labels
+            self._centre = np.r_[fit.mean, pd.Series(fit.gamma, labels.names)[labels.shown]]
+            gammas = pd.DataFrame([r.gamma for r in kept], index, labels.names, float)
+            self.propensity_params = gammas[labels.shown]
 
     def __repr__(self) -> str:
         return (
@@ -55,7 +62,10 @@ class Bootstrap:
 
     @check_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate standard errors and percentile intervals of the mean and the propensity.
+        """Tabulate standard errors and intervals of the mean and the propensity.
+
+        The intervals are percentiles. Those fall short with few clusters, so under a design with
+        fewer than 100 degrees of freedom they are t intervals on the bootstrap's standard error.
 
         Parameters
         ----------
@@ -71,6 +81,9 @@ class Bootstrap:
         tail = number("alpha", alpha, above=0, below=1) / 2
         draws = pd.concat([self.means, self.propensity_params], axis=1)
         lower, upper = draws.quantile(tail), draws.quantile(1 - tail)
+        if self._df < _MANY_CLUSTERS:
+            half = critical_value(alpha, self._df) * draws.std()
+            lower, upper = self._centre - half, self._centre + half
         return pd.DataFrame({"std_err": draws.std(), "ci_lower": lower, "ci_upper": upper})
 
     @check_keywords

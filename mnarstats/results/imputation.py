@@ -6,12 +6,16 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from mnarstats.diagnostics import draws
+from mnarstats.diagnostics.evidence import Note, announce
 from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning
 from mnarstats.formula.columns import as_numbers
-from mnarstats.inference.bootstrap import imputations
-from mnarstats.pipeline import Corrected
+from mnarstats.inference.imputation import from_donors, from_law, imputations
 from mnarstats.results.analysis import Analysis
 from mnarstats.support.warn import warn
+
+# This many trial draws show whether the outcome model's are possible.
+_PILOT = 20_000
 
 
 def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame]:
@@ -22,42 +26,41 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
     fit = analysis.corrected("impute()")
     if not fit.converged:
         raise DataError("Cannot impute: the propensity has no root. Refit with a fixed gamma_y.")
-    draws, failed = imputations(fit, m, seed)
-    if failed:
-        warn(
-            f"{failed} resamples had no solution and were replaced, so the imputations may vary "
-            "too little. Fix gamma_y, or simplify the formulas.",
-            ConvergenceWarning,
-        )
-
     name, column, inverse = _destination(analysis)
-    draws = [inverse(draw) for draw in draws]
-    if fault := _implausible(fit, column[~np.isnan(column)], np.concatenate(draws)):
-        warn(fault, ModelWarning)
+    rows = np.flatnonzero(inputs.keep)
+    y, raw = fit.responses.y[observed], column[rows[observed]]
+    pilot = from_law(fit, np.random.default_rng(0), max(_PILOT // int((~observed).sum()), 1))
+    if fault := draws.impossible(y, raw, pilot, inverse(pilot)):
+        from_donors(fit, np.random.default_rng(0))  # Refuses a mean that they cannot reach.
+        donors, replaced = imputations(fit, from_donors, m, seed)
+        values = [column[rows[each]] for each in donors]
+        text = f"{fault}. Each draw is therefore the response of a similar respondent."
+        notes = [Note(text, ModelWarning)]
+    else:
+        drawn, replaced = imputations(fit, from_law, m, seed)
+        values, notes = [_tidy(inverse(each), y, raw) for each in drawn], [*draws.shape(fit)]
+    if replaced:
+        text = (
+            f"{replaced.total()} resamples were replaced, most often thus: "
+            f"{replaced.most_common(1)[0][0]} The imputations may vary too little. Merge thin "
+            "levels, fix gamma_y, or simplify the formulas."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    announce([*notes, *draws.likeness(fit)])
     frames = []
-    for draw in draws:
+    for each in values:
         filled = column.copy()
-        filled[np.flatnonzero(inputs.keep)[~observed]] = draw
+        filled[rows[~observed]] = each
         frames.append(inputs.frame.copy())
         frames[-1][name] = filled
     return frames
 
 
-def _implausible(fit: Corrected, seen: np.ndarray, drawn: np.ndarray) -> str | None:
-    """Say how the draws are unlike the observed values, if they plainly are."""
-    remedy = "outcome_model=KernelOutcome(), which draws observed values."
-    if len(levels := np.unique(seen)) <= 12 and not np.isin(drawn, levels).all():
-        return (
-            f"The response takes {len(levels)} values, but the draws are continuous. Use {remedy}"
-        )
-    if seen.min() >= 0 and (share := (drawn < 0).mean()) > 0.001:
-        return f"{share:.1%} of draws are negative, unlike the data. Take logs, or use {remedy}"
-    if (normal := fit.nonrespondents.normal) and normal.misfit(fit.responses):
-        return (
-            "The draws are normal, but the respondents' residuals plainly are not. Use "
-            "outcome_model=EmpiricalOutcome()."
-        )
-    return None
+def _tidy(drawn: np.ndarray, y: np.ndarray, raw: np.ndarray) -> np.ndarray:
+    """Bring the rare draw beyond a bound back, and keep a whole-numbered response whole."""
+    low, high = draws.bounds(y, raw)
+    drawn = np.where(drawn < low, raw.min(), np.where(drawn > high, raw.max(), drawn))
+    return drawn if (raw % 1).any() else np.round(drawn)
 
 
 def _destination(analysis: Analysis) -> tuple[str, np.ndarray, Callable[[np.ndarray], np.ndarray]]:

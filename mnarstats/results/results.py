@@ -219,7 +219,8 @@ class MNARResults(Portable):
         """Complete the data several times, for analysis by Rubin's rules.
 
         Each copy draws from the nonrespondents' law, refitted on its own bootstrap resample, so
-        the draws reflect the uncertainty of the parameters.
+        the draws reflect the uncertainty of the parameters. Where the response could not take such
+        draws, being discrete, bounded or heaped, they are the responses of similar respondents.
 
         Parameters
         ----------

@@ -17,6 +17,7 @@ from mnarstats.nuisance.design import (
     Terms,
     ordered_basis,
     raw_design,
+    tame_rows,
     whiten,
 )
 from mnarstats.nuisance.law import Responses
@@ -102,6 +103,9 @@ def _missingness_design(
             "For some nonrespondents the missingness formula is undefined at the median response. "
             "Use terms in Y that are defined for every row."
         )
-    basis = ordered_basis(raw, covariates.shape[1], responses)
+    k, weights = covariates.shape[1], responses.respondent_weights
+    basis, tame = ordered_basis(raw, k, weights), tame_rows(raw, k)
+    if not tame.all() and not (calm := ordered_basis(raw, k, weights * tame)).dropped:
+        basis, weights = calm, weights * tame
     require_determined("the missingness formula", raw, basis, names)
-    return whiten(raw, y, covariates.shape[1], terms, basis, responses)
+    return whiten(raw, y, k, terms, basis, weights, tame)

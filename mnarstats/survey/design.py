@@ -71,6 +71,11 @@ class Survey:
         counts = np.bincount(drawn, minlength=len(self.stratum))
         return (counts * (sizes / (sizes - 1))[self.stratum])[self.unit]
 
+    def positive_multipliers(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw Bayesian bootstrap factors, which vary as much but leave no unit out."""
+        draws, sizes = rng.exponential(size=len(self.stratum)), self.sizes
+        return (draws * (sizes / np.bincount(self.stratum, draws))[self.stratum])[self.unit]
+
     def folds(self, n_folds: int, rng: np.random.Generator, rank: np.ndarray) -> np.ndarray:
         """Deal whole units into folds, evenly within strata; return each row's fold.
 

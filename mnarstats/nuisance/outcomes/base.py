@@ -26,9 +26,13 @@ class Material(Protocol):
 
 
 class Built(NamedTuple):
-    """The respondents' density, and how a propensity and its `r / pi` give the others' law."""
+    """The respondents' density with any regressions in it, and the way to the others' law.
+
+    That law is made from the solved propensity and its `r / pi`.
+    """
 
     density: Density
+    cells: tuple[Cell, ...]
     nonrespondents: Callable[[Point, np.ndarray], Nonrespondents] = tilted
 
 

@@ -27,6 +27,8 @@ class Empirical(Differentiable):
     quantile, and one pool for all rows would miss spread and skew that change with the level.
     """
 
+    uses_weights = True
+
     def __init__(self, design: np.ndarray, point: Point, inverse_propensity: np.ndarray) -> None:
         responses, self.missingness = point.equation.responses, point.equation.design.matrix
         # The floor keeps groups without nonrespondents in the regression.
@@ -86,4 +88,4 @@ class EmpiricalOutcome(Outcome):
     def build(self, material: Material) -> Built:
         """Set the model up on the data."""
         (cell,) = material.cells()
-        return Built(NormalDensity((cell,)), partial(Empirical, cell.design))
+        return Built(NormalDensity((cell,)), (cell,), partial(Empirical, cell.design))

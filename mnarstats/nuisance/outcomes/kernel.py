@@ -47,5 +47,7 @@ class KernelOutcome(Outcome):
         use_index = self.index is True or (
             self.index == "auto" and needs_index(points, is_level, material.responses.n_respondents)
         )
-        index = NormalDensity(material.cells()) if use_index else None
-        return Built(KernelDensity(points, is_level, index, self.leave_one_out, self.bandwidth))
+        cells = material.cells() if use_index else ()
+        index = NormalDensity(cells) if use_index else None
+        density = KernelDensity(points, is_level, index, self.leave_one_out, self.bandwidth)
+        return Built(density, cells)

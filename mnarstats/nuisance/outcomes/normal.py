@@ -55,4 +55,4 @@ class NormalOutcome(Outcome):
         """Set the model up on the data."""
         cells = material.cells(keep_terms=bool(self.select))
         normal = NormalDensity(cells, material.terms if self.select else None)
-        return Built(FractionalDensity(normal) if self.fractional else normal)
+        return Built(FractionalDensity(normal) if self.fractional else normal, cells)

@@ -1,0 +1,77 @@
+"""Whether the response could take the imputed values, and whether they keep clusters alike."""
+
+import numpy as np
+
+from mnarstats.diagnostics.evidence import Note, Notes
+from mnarstats.errors import ModelWarning
+from mnarstats.pipeline import Corrected
+
+# Draws may cross a bound this often, and are then moved back onto the data's extreme.
+_RARELY = 0.001
+
+
+def bounds(y: np.ndarray, raw: np.ndarray) -> tuple[float, float]:
+    """Return the limits that the observed response keeps to, on its column's scale `raw`.
+
+    Those are 0, 1 and 100 where they look meant, and an extreme at which the values pile up.
+    """
+    order = np.argsort(raw)
+    y, least, most = y[order], raw[order[0]], raw[order[-1]]
+    low = least if _is_edge(y) else 0.0 if least >= 0 else -np.inf
+    tops = [top for top in (1.0, 100.0) if least >= 0 and 0.9 * top < most <= top]
+    return low, most if _is_edge(y[::-1]) else min(tops, default=np.inf)
+
+
+def _is_edge(ordered: np.ndarray) -> bool:
+    """Whether the first values are tied, or packed as no tail is."""
+    n = len(ordered)
+    near, far = np.abs(ordered[[min(max(10, n // 100), n - 1), n // 4]] - ordered[0])
+    return bool(ordered[0] == ordered[min(2, n - 1)] or (n >= 200 and near < 0.13 * far))
+
+
+def impossible(y: np.ndarray, raw: np.ndarray, drawn: np.ndarray, raw_drawn: np.ndarray) -> str:
+    """Say why the response could not take these draws, if it could not."""
+    levels, counts = np.unique(y, return_counts=True)
+    if np.isin(drawn, levels).all():
+        return ""
+    if len(levels) <= 12 or (len(levels) <= 50 and 4 * len(levels) < len(y)):
+        return f"The response takes {len(levels)} values, but the outcome model is continuous"
+    low, high = bounds(y, raw)
+    for word, limit, beyond in (("below", low, raw_drawn < low), ("above", high, raw_drawn > high)):
+        if beyond.mean() > _RARELY:
+            where = "negative" if word == "below" and limit == 0 else f"{word} {limit:.6g}"
+            return f"{beyond.mean():.1%} of the outcome model's draws are {where}, unlike the data"
+    if (share := counts.max() / len(y)) > 0.1 and counts.max() > 2 * np.partition(counts, -2)[-2]:
+        heap = raw[y == levels[counts.argmax()]][0]
+        return f"{share:.0%} of the responses are {heap:.6g}, but the outcome model is continuous"
+    return ""
+
+
+def shape(fit: Corrected) -> Notes:
+    """Warn if draws are normal and the residuals are not."""
+    if (normal := fit.nonrespondents.normal) and normal.misfit(fit.responses):
+        text = (
+            "The draws are normal, but the respondents' residuals plainly are not. Use "
+            "outcome_model=EmpiricalOutcome()."
+        )
+        yield Note(text, ModelWarning)
+
+
+def likeness(fit: Corrected) -> Notes:
+    """Warn if residuals are alike within clusters, since draws are independent."""
+    seen = fit.responses.observed
+    unit = fit.problem.survey.unit[seen]
+    errors = (fit.responses.y - fit.propensity.point.equation.law.mean)[seen]
+    errors, sizes = errors - errors.mean(), np.bincount(unit)
+    if not (pairs := sizes @ (sizes - 1)) or not errors.any():
+        return
+    products = (np.bincount(unit, errors) ** 2).sum() - errors @ errors
+    correlation = products / pairs / errors.var()
+    if correlation > max(0.05, 3 * np.sqrt(2 / pairs)):
+        text = (
+            f"Residuals within a cluster have a correlation of {correlation:.2f}, but each row is "
+            "drawn on its own, so completed clusters are less alike than real ones. Analyses "
+            "within clusters, such as change in a panel, will be wrong; give the outcome model "
+            "covariates that describe the cluster, or reshape to one row per person."
+        )
+        yield Note(text, ModelWarning)

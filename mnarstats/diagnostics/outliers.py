@@ -1,0 +1,27 @@
+"""A check for values in the wrong units."""
+
+import numpy as np
+
+from mnarstats.diagnostics.evidence import Evidence, Note, Notes
+from mnarstats.errors import DataWarning
+from mnarstats.numerics.outliers import wild
+from mnarstats.support.options import listing
+
+
+def covariates(case: Evidence) -> Notes:
+    """Name the rows where a covariate lies far beyond the rest."""
+    inputs = case.inputs
+    for name, column in inputs.columns.items():
+        if column.dtype != float or name in inputs.response_columns:
+            continue
+        values = column.to_numpy()
+        rows = np.flatnonzero(inputs.keep & np.isfinite(values))
+        if len(rows) and len(found := wild(values[rows])):
+            others, far = values[np.delete(rows, found)], rows[found]
+            text = (
+                f"Column {name!r} is {listing(values[far], 3)} in row "
+                f"{listing(inputs.frame.index[far], 3)}, while the rest lie between "
+                f"{others.min():.4g} and {others.max():.4g}. So far out, a row can decide a "
+                "coefficient alone. Check its units, or transform the column."
+            )
+            yield Note(text, DataWarning)

@@ -1,0 +1,47 @@
+"""The variance that a level of one to three respondents hides from any residual-based estimate.
+
+Such rows all but fit themselves, so they are given the noise of a typical row instead.
+"""
+
+import numpy as np
+
+from mnarstats.numerics.linalg import leverage, orthonormalize, times
+from mnarstats.pipeline import Corrected, Estimate
+
+_THIN = 0.3
+
+
+def _pulls(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the thin rows, and how a typical error in each moves the least-squares fit."""
+    transform = orthonormalize(matrix, weights).transform
+    basis = times(matrix, transform)
+    own = leverage(basis, weights)
+    if not len(thin := np.flatnonzero(own > _THIN)):
+        return thin, np.empty((matrix.shape[1], 0))
+    residuals, spare = y - basis @ ((weights * y) @ basis), weights @ (1 - own)
+    noise = np.sqrt(weights @ residuals**2 / spare) if spare > 1e-9 * weights.sum() else np.nan
+    return thin, noise * transform @ (basis[thin].T * weights[thin])
+
+
+def raise_root(fit: Estimate, root: np.ndarray) -> np.ndarray:
+    """Widen a root of the coefficients' covariance until thin rows' fits vary at least so."""
+    matrix, responses = fit.problem.features.matrix, fit.responses
+    thin, pulls = _pulls(matrix, responses.y, responses.respondent_weights)
+    claimed, least = (((matrix[thin] @ each) ** 2).sum(axis=1) for each in (root, pulls))
+    shortfall = np.maximum(1 - claimed / np.maximum(least, 1e-300), 0)
+    return np.hstack([root, pulls * np.sqrt(shortfall)])
+
+
+def hidden_variance(fit: Estimate, loadings: np.ndarray) -> np.ndarray:
+    """Return what thin rows add to `loadings' y` by standing in for nonrespondents."""
+    responses, total = fit.responses, np.zeros((loadings.shape[1],) * 2)
+    loadings = loadings * ~responses.observed[:, None]
+    if isinstance(fit, Corrected):
+        design = fit.nuisance.design
+        blocks = [(cell.rows, cell.design) for cell in fit.nuisance.outcome.cells]
+        for rows, matrix in blocks or [(slice(None), design.matrix[:, : design.n_fixed])]:
+            pulls = _pulls(matrix, responses.y[rows], responses.respondent_weights[rows])[1]
+            if pulls.size:
+                moved = (loadings[rows].T @ matrix) @ pulls
+                total += moved @ moved.T
+    return total

@@ -1,0 +1,84 @@
+"""Draws of the missing responses, each set from a model refitted on its own resample."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+from scipy import optimize, special
+
+from mnarstats.errors import DataError, MNARError
+from mnarstats.inference.bootstrap import LevelLostError, Source
+from mnarstats.pipeline import Corrected
+
+Draw = Callable[[Corrected, np.random.Generator], np.ndarray]
+
+_DONORS = 30
+# The tilt, per standard deviation of the response, past which only the extreme donors count.
+_STEEPEST = 20
+
+
+def imputations(fit: Corrected, draw: Draw, m: int, seed: int) -> tuple[list[np.ndarray], Counter]:
+    """Return `m` draws, and the reasons for which resamples were replaced."""
+    source, survey = Source.of(fit), fit.problem.survey
+    draws: list[np.ndarray] = []
+    failed, replaced = 0, Counter[str]()
+    while len(draws) < m:
+        rng = np.random.default_rng([seed, len(draws) + failed])
+        try:
+            try:
+                refit = source.refit(survey.multipliers(rng))
+            except LevelLostError as error:
+                replaced[str(error)] += 1
+                refit = source.refit(survey.positive_multipliers(rng))
+            draws.append(draw(cast(Corrected, refit), rng))
+        except MNARError as error:
+            replaced[str(error)] += 1
+            if (failed := failed + 1) > m + 10:
+                raise DataError(
+                    f"Cannot impute, because most resamples fail. {error} Fix gamma_y, or "
+                    "simplify the formulas."
+                ) from None
+    return draws, replaced
+
+
+def from_law(fit: Corrected, rng: np.random.Generator, n_each: int = 1) -> np.ndarray:
+    """Draw values from the nonrespondents' law."""
+    rows = np.flatnonzero(~fit.responses.observed)
+    return fit.nonrespondents.quantile(rows, rng.random((len(rows), n_each))).ravel()
+
+
+def from_donors(fit: Corrected, rng: np.random.Generator) -> np.ndarray:
+    """Draw a respondent's row for each nonrespondent, among those with the nearest predicted mean.
+
+    Donors count by their odds of not responding, which makes them a sample of the nonrespondents.
+    One tilt for all then makes the completed mean, in expectation, that of the fit.
+    """
+    responses, n = fit.responses, len(fit.responses.y)
+    takers = np.flatnonzero(~responses.observed)
+    # Ties in the prediction are broken at random, or the same few donors would serve them all.
+    predicted = fit.nonrespondents.mean
+    order = np.lexsort((rng.random(n), np.round(predicted / responses.moments()[1], 9)))
+    gives = responses.respondent_weights[order] > 0
+    donors, before = order[gives], np.cumsum(gives)[np.argsort(order)][takers]
+    size = int(np.clip(len(donors) // 20, min(5, len(donors)), _DONORS))
+    pools = donors[np.clip(before - size // 2, 0, len(donors) - size)[:, None] + np.arange(size)]
+    odds = responses.respondent_weights * np.maximum(fit.inverse_propensity - 1, 1e-9)
+    log_odds, values = np.log(odds[pools]), (responses.y[pools] - fit.nonrespondent_mean)
+    values /= responses.moments()[1]
+
+    def excess(tilt: float) -> float:
+        mass = special.softmax(log_odds + tilt * values, axis=1)
+        return float(responses.weights[takers] @ np.einsum("ij,ij->i", mass, values))
+
+    tilt = _STEEPEST * (1.0 if excess(0) < 0 else -1.0)
+    if excess(0) * excess(tilt) < 0:
+        tilt = optimize.brentq(excess, 0, tilt, xtol=1e-4)
+    elif abs(excess(tilt)) > 0.05 * responses.weights[takers].sum():
+        raise DataError(
+            f"The fit gives the nonrespondents a mean of {fit.nonrespondent_mean:.4g}, which "
+            "values like the observed ones cannot reach. Use method='ipw', or move gamma_y "
+            "towards 0."
+        )
+    chosen = np.argmax(log_odds + tilt * values + rng.gumbel(size=pools.shape), axis=1)
+    return pools[np.arange(len(takers)), chosen]

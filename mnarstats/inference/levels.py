@@ -1,0 +1,45 @@
+"""The one rule for refits: rows of a level that lost its respondents are never filled in."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.pipeline import Problem
+
+LOST = "Some level, cell or range of a covariate is left without respondents."
+
+
+class Levels:
+    """Finds the rows that all respondents can determine, but those of a refit cannot.
+
+    A learner that is not `joint` fits one term at a time, so it needs only each term determined.
+    """
+
+    def __init__(self, problem: Problem, joint: bool) -> None:
+        self.problem, self.joint = problem, joint
+        self._always = self._undetermined(problem.responses.respondent_weights)
+
+    def lost(self, factors: np.ndarray) -> np.ndarray:
+        """Mark those rows, with the weights multiplied by `factors`."""
+        weights = self.problem.responses.respondent_weights * factors
+        return self._undetermined(weights) & ~self._always
+
+    def _undetermined(self, weights: np.ndarray) -> np.ndarray:
+        marked = np.zeros(len(weights), dtype=bool)
+        for rows, matrix in self._blocks():
+            if (null := orthonormalize(matrix, weights[rows]).null).size:
+                sizes = np.abs(matrix).max(axis=0) @ np.abs(null)
+                marked[rows] |= (np.abs(matrix @ null) > 1e-7 * sizes).any(axis=1)
+        return marked
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+        features, nuisance, every = self.problem.features, self.problem.nuisance, slice(None)
+        if self.joint:
+            yield every, features.matrix
+        else:
+            ones = np.ones(len(features.matrix))
+            yield from ((every, np.c_[ones, features.matrix[:, term]]) for term in features.terms)
+        if nuisance is not None:
+            yield every, nuisance.design.matrix[:, : nuisance.design.n_fixed]
+            yield from ((cell.rows, cell.design) for cell in nuisance.outcome.cells)
