@@ -29,8 +29,8 @@ def load_klips(
         A folder of official wave files, or one text, Excel, Stata, SPSS or SAS file with the four
         columns. From wave files, the sample is the first year's regular employees; those who
         refuse their income or have left the panel are nonrespondents, and those without earnings
-        are out of scope. This was tested on synthetic files built to the published layout, not
-        on the originals.
+        are out of scope. Unpaid work is an income of 0, and a loss a negative one. This was
+        tested on synthetic files built to the published layout, not on the originals.
     years : tuple of int
         With `path`, the year of the covariates and the year of the response, which name the
         income columns.

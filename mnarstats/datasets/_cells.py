@@ -2,40 +2,34 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from mnarstats.datasets._table import Table, fold
+from mnarstats.datasets._words import Vocabulary, is_inapplicable, is_refusal
 from mnarstats.errors import DataError
-from mnarstats.support.options import listing
 
 REFUSED = -1.0
-
-# Gives the code that a folded word stands for, or None if it does not know the word.
-Vocabulary = Callable[[str], float | None]
 
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _EMPTY = re.compile(
-    r"|\.[a-z]?|-{1,3}|[\u2013\u2014?]|n\.?a\.?|#?n/a|<na>|nan|null|missing|결측"
+    r"|\.|-{1,3}|[\u2013\u2014?]|n\.?a\.?|#?n/a|<na>|nan|null|missing|결측"
     r"|#null!|#nv"  # SPSS's gap in Excel, and German Excel's #N/A
 )
-_REFUSAL = re.compile(r"refused|refusal|don'?t know|no answer|모름|무응답|모름 ?/ ?무응답")
+_STATA_MISSING = re.compile(r"\.[a-z]")
 
 
-def to_numbers(table: Table, vocabularies: Mapping[str, Vocabulary] | None = None) -> pd.DataFrame:
-    """Convert every cell to a float: NaN if it is empty, and `REFUSED` for a refusal in words.
-
-    `vocabularies` serve the columns that may hold words in place of codes.
-    """
+def to_numbers(table: Table, vocabularies: Mapping[str, Vocabulary]) -> pd.DataFrame:
+    """Convert every cell to a float: NaN if it is empty, and `REFUSED` for a refusal in words."""
     _check_decimal_mark(table)
     columns = {}
     for name in table.cells:
-        vocabulary = (vocabularies or {}).get(name)
-        values = [_value(cell, vocabulary) for cell in table.cells[name]]
+        vocabulary = vocabularies.get(name)
+        values = [read_cell(cell, vocabulary) for cell in table.cells[name]]
         table.refuse(
             name,
             pd.Series([value is None for value in values], index=table.cells.index),
@@ -45,34 +39,6 @@ def to_numbers(table: Table, vocabularies: Mapping[str, Vocabulary] | None = Non
         )
         columns[name] = np.array(values, dtype=float)
     return pd.DataFrame(columns, index=table.cells.index)
-
-
-def follow_labels(
-    table: Table, name: str, values: pd.Series, vocabulary: Vocabulary | None
-) -> pd.Series:
-    """Replace each code by what its value label says, where the label is understood.
-
-    Stata's `encode` numbers words alphabetically, so its code 1 is "female".
-    """
-    labels = table.labels.get(name, {})
-    meanings = {code: code for code in values.dropna().unique()}
-    for code in meanings.keys() & labels.keys():
-        meaning = _value(labels[code], vocabulary) if labels[code].strip() else None
-        meanings[code] = code if meaning is None else meaning
-    # A label that is not understood keeps its code, which another label may have claimed.
-    claimed = {meaning for code, meaning in meanings.items() if meaning != code and meaning >= 0}
-    unclear = [
-        code
-        for code in claimed.intersection(meanings)
-        if code not in labels or _value(labels[code], vocabulary) is None
-    ]
-    table.refuse(
-        name,
-        values.isin(unclear),
-        f"The value labels {listing(labels.values())} give this code to another group. "
-        "Recode the column and drop its labels.",
-    )
-    return values.map(meanings).astype(float)
 
 
 def check_money(table: Table, name: str, values: pd.Series, nines: int) -> None:
@@ -85,7 +51,7 @@ def check_money(table: Table, name: str, values: pd.Series, nines: int) -> None:
     )
 
 
-def _value(cell: object, vocabulary: Vocabulary | None) -> float | None:
+def read_cell(cell: object, vocabulary: Vocabulary | None) -> float | None:
     """Read one cell, or return None if it cannot be read."""
     if cell is None or cell is pd.NA:
         return math.nan
@@ -93,12 +59,12 @@ def _value(cell: object, vocabulary: Vocabulary | None) -> float | None:
         return None if math.isinf(cell) else float(cell)
     text = fold(cell)
     if _NUMBER.fullmatch(text):
-        return _value(float(text.replace(",", ".")), None)
+        return read_cell(float(text.replace(",", ".")), None)
     if text == "-" and str(cell).endswith(" "):
         return None  # Excel's accounting format writes zero as a padded dash
-    if _EMPTY.fullmatch(text):
+    if _EMPTY.fullmatch(text) or is_inapplicable(text):
         return math.nan
-    if _REFUSAL.fullmatch(text):
+    if _STATA_MISSING.fullmatch(text) or is_refusal(text):
         return REFUSED
     return vocabulary(text) if vocabulary and isinstance(cell, str) else None
 

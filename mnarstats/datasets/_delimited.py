@@ -18,7 +18,7 @@ _MARKS = {
 }
 
 
-def read_delimited(path: Path, names: Sequence[str]) -> Table:
+def read_delimited(path: Path, names: Sequence[str], optional: Sequence[str]) -> Table:
     """Read the named columns of a text file."""
     source = str(path)
     lines = io.StringIO(decode(path.read_bytes()), newline=None).readlines()
@@ -28,7 +28,7 @@ def read_delimited(path: Path, names: Sequence[str]) -> Table:
             "Unpack it, or save it in one of these formats."
         )
     start, separator, header = _find_header(lines, names)
-    positions = locate(header, names, source)
+    positions = locate(header, names, optional, source)
     rows = dict(_records(lines, start + 1, separator, source))
 
     # A separator may end the header, or every row, without adding a column.
@@ -43,8 +43,8 @@ def read_delimited(path: Path, names: Sequence[str]) -> Table:
                 "each column, quote values that contain the separator (such as a decimal "
                 "comma), and delete notes below the table."
             )
-    picked = {line: [row[i] for i in positions] for line, row in rows.items()}
-    return from_rows(source, "line", picked, names)
+    picked = {line: [row[i] for i in positions.values()] for line, row in rows.items()}
+    return from_rows(source, "line", picked, positions)
 
 
 def decode(raw: bytes) -> str:

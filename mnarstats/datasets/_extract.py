@@ -1,20 +1,20 @@
 """Read one file that already has the four columns."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from mnarstats.datasets._cells import REFUSED, Vocabulary, check_money, follow_labels, to_numbers
+from mnarstats.datasets._cells import REFUSED, check_money
 from mnarstats.datasets._formats import read_table
+from mnarstats.datasets._labels import interpret
+from mnarstats.datasets._words import SEXES, vocabulary
 from mnarstats.errors import DataError, DataWarning
 from mnarstats.support.warn import warn
 
 # Far above any median in millions of won a month, and below any in the survey's 10,000 won.
 _HIGHEST_MEDIAN = 30
 
-_SEXES = {1: r"m|male|man|men|남|남자|남성", 2: r"f|female|woman|women|여|여자|여성"}
 _AGES = {
     1: r"(<|under|below|less than|younger than) ?35|35세? ?미만|<= ?34|34세? ?이하|young(er)?",
     2: r"(from |between )?35세? ?(-|\u2013|~|to|and) ?51세?|middle([- ]aged?)?",
@@ -23,18 +23,15 @@ _AGES = {
 }
 _CODES = {
     "age": (_AGES, "Code age as 1 (under 35), 2 (35 to 51) or 3 (older), not in years."),
-    "sex": (_SEXES, "Code sex as 1 (male) or 2 (female)."),
+    "sex": (SEXES, "Code sex as 1 (male) or 2 (female)."),
 }
 
 
 def read_extract(path: Path, response: str, baseline: str) -> pd.DataFrame:
     """Read the later and the earlier income, age and sex, without rows that lack a covariate."""
     table = read_table(path, [response, baseline, "age", "sex"])
-    vocabularies = {name: _vocabulary(patterns) for name, (patterns, _) in _CODES.items()}
-    frame = to_numbers(table, vocabularies)
-    for name in frame:
-        values = follow_labels(table, name, frame[name], vocabularies.get(name))
-        frame[name] = values.replace(REFUSED, np.nan)
+    vocabularies = {name: vocabulary(patterns) for name, (patterns, _) in _CODES.items()}
+    frame = interpret(table, vocabularies).replace(REFUSED, np.nan)
 
     for name, (patterns, remedy) in _CODES.items():
         table.refuse(name, frame[name].notna() & ~frame[name].isin(list(patterns)), remedy)
@@ -68,13 +65,3 @@ def read_extract(path: Path, response: str, baseline: str) -> pd.DataFrame:
         "nonrespondents": {"income missing": int(frame[response].isna().sum())},
     }
     return frame
-
-
-def _vocabulary(patterns: dict[int, str]) -> Vocabulary:
-    """Look words up, also after a number such as the "1. " of Stata's `numlabel`."""
-
-    def meaning(text: str) -> float | None:
-        word = re.sub(r"^\(?\d[.)] ?", "", text)
-        return next((code for code, words in patterns.items() if re.fullmatch(words, word)), None)
-
-    return meaning

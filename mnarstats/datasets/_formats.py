@@ -1,7 +1,6 @@
 """Pick the reader for a file, and turn its failures into errors that name the file."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 from mnarstats.datasets._delimited import read_delimited
@@ -10,7 +9,8 @@ from mnarstats.datasets._table import Table
 from mnarstats.datasets._workbook import read_workbook
 from mnarstats.errors import DataError, MNARError
 
-BINARY_SUFFIXES = (".dta", ".sav", ".sas7bdat", ".xlsx")
+_READERS = {".dta": read_stata, ".sav": read_spss, ".sas7bdat": read_sas, ".xlsx": read_workbook}
+BINARY_SUFFIXES = tuple(_READERS)
 
 _SIGNATURES = {
     b"<stata_dta>": ".dta",
@@ -21,17 +21,15 @@ _SIGNATURES = {
 }
 
 
-def read_table(path: Path, names: Sequence[str], *, keep_codes: bool = False) -> Table:
+def read_table(path: Path, names: Sequence[str], optional: Sequence[str] = ()) -> Table:
     """Read at least one row of some columns, named in lower case whatever the file's own.
 
-    With `keep_codes`, values that an SPSS file declares missing stay in their cells.
+    The `optional` ones are read if the file has them.
     """
     kind = "text"
     try:
         kind = _kind(path)
-        readers = {".dta": read_stata, ".sas7bdat": read_sas, ".xlsx": read_workbook}
-        readers[".sav"] = partial(read_spss, keep_codes=keep_codes)
-        table = readers.get(kind, read_delimited)(path, names)
+        table = _READERS.get(kind, read_delimited)(path, names, optional)
     except MNARError:
         raise
     except PermissionError as error:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.datasets._extract import read_extract
-from mnarstats.datasets._waves import FIRST_YEAR, WAVE_NAME, link_waves
+from mnarstats.datasets._wave_file import FIRST_YEAR, WAVE_NAME
+from mnarstats.datasets._waves import link_waves
 from mnarstats.errors import DataError, OptionError
 from mnarstats.support.options import suggest
 

@@ -1,11 +1,13 @@
 """Read the files of Stata, SPSS and SAS, keeping codes and value labels apart."""
 
+import string
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from mnarstats.datasets._delimited import decode
 from mnarstats.datasets._table import Table, locate
@@ -13,51 +15,77 @@ from mnarstats.support.options import optional_module
 
 # Stata stores whole rows, so only reading in pieces keeps a wide file out of memory.
 _CHUNK_ROWS = 4000
+# Value labels know .a to .z as the 26 largest 32-bit integers.
+_EXTENDED = {2**31 - 26 + i: f".{letter}" for i, letter in enumerate(string.ascii_lowercase)}
 
 
-def read_stata(path: Path, names: Sequence[str]) -> Table:
-    """Read the named columns of a .dta file."""
-    with path.open("rb") as stream, warnings.catch_warnings():
+def read_stata(path: Path, names: Sequence[str], optional: Sequence[str]) -> Table:
+    """Read the named columns of a .dta file, with .a to .z as text."""
+    with warnings.catch_warnings():
         # pandas warns as it falls back to Latin-1 for CP949 text, which `_recode` undoes.
         warnings.simplefilter("ignore", UnicodeWarning)
-        options: dict[str, Any] = {"convert_categoricals": False, "convert_dates": False}
-        with pd.read_stata(stream, chunksize=_CHUNK_ROWS, **options) as reader:
+        with path.open("rb") as stream, pd.read_stata(stream, iterator=True) as reader:
             header = list(reader.variable_labels())
-            positions = locate(header, names, str(path))
-            columns = [header[i] for i in positions]
+            positions = locate(header, names, optional, str(path))
+            sets = reader.value_labels()
             # pandas has no public way to tell which set of labels a variable uses.
-            label_sets = [reader._lbllist[i] for i in positions]
-            chunks = [chunk[columns] for chunk in reader]
-            labels = reader.value_labels()
-    frame = pd.concat(chunks) if chunks else pd.DataFrame(columns=columns)
-    for column in columns:
-        if frame[column].dtype == "float32":
-            # Stata's default type holds 2.35 as 2.3499999; its shortest spelling restores it.
-            frame[column] = frame[column].to_numpy().astype(str).astype(float)
-    return _table(path, frame, names, [labels.get(name, {}) for name in label_sets])
+            used = {name: sets.get(reader._lbllist[i], {}) for name, i in positions.items()}
+        columns = {header[i]: name for name, i in positions.items()}
+        # Telling the kinds of missing value apart loses the columns' types, so read both ways.
+        frame, kinds = (_stata_columns(path, columns, apart) for apart in (False, True))
+    cells = {}
+    for name, values in frame.items():
+        # Stata's default type holds 2.35 as 2.3499999; its shortest spelling restores it.
+        exact = values.to_numpy().astype(str).astype(float) if values.dtype == "float32" else values
+        cells[name] = [
+            kind.string if isinstance(kind, StataMissingValue) and kind.string != "." else value
+            for value, kind in zip(exact, kinds[name], strict=True)
+        ]
+    extended = [(code, code) for code in _EXTENDED.values()]
+    labels = {
+        name: {_EXTENDED.get(code, code): label for code, label in codes.items()}
+        for name, codes in used.items()
+    }
+    return _table(path, cells, labels, dict.fromkeys(cells, extended))
 
 
-def read_spss(path: Path, names: Sequence[str], *, keep_codes: bool) -> Table:
-    """Read the named columns of a .sav file, with or without its user-defined missing codes."""
-    return _read_stat("read_sav", path, names, user_missing=keep_codes)
+def _stata_columns(path: Path, columns: Mapping[str, str], convert_missing: bool) -> pd.DataFrame:
+    """Read some columns under new names."""
+    options: dict[str, Any] = {"convert_categoricals": False, "convert_dates": False}
+    options |= {"columns": list(columns), "convert_missing": convert_missing}
+    with path.open("rb") as stream, pd.read_stata(stream, chunksize=_CHUNK_ROWS, **options) as file:
+        chunks = list(file)
+    frame = pd.concat(chunks) if chunks else pd.DataFrame(columns=list(columns))
+    return frame.rename(columns=columns)
 
 
-def read_sas(path: Path, names: Sequence[str]) -> Table:
+def read_spss(path: Path, names: Sequence[str], optional: Sequence[str]) -> Table:
+    """Read the named columns of a .sav file, keeping the codes that it declares missing."""
+    return _read_stat("read_sav", path, names, optional, user_missing=True)
+
+
+def read_sas(path: Path, names: Sequence[str], optional: Sequence[str]) -> Table:
     """Read the named columns of a .sas7bdat file."""
-    return _read_stat("read_sas7bdat", path, names)
+    return _read_stat("read_sas7bdat", path, names, optional)
 
 
-def _read_stat(function: str, path: Path, names: Sequence[str], **options: Any) -> Table:
+def _read_stat(
+    function: str, path: Path, names: Sequence[str], optional: Sequence[str], **options: Any
+) -> Table:
     """Read a file with one of pyreadstat's functions."""
     pyreadstat = optional_module("pyreadstat", f"Reading {path.name}", "pyreadstat")
     read = getattr(pyreadstat, function)
 
     def attempt(**encoding: str) -> Table:
         header = read(str(path), metadataonly=True, **encoding)[1].column_names
-        columns = [header[i] for i in locate(header, names, str(path))]
+        positions = locate(header, names, optional, str(path))
+        columns = [header[i] for i in positions.values()]
         frame, meta = read(str(path), usecols=columns, **encoding, **options)
-        labels = [meta.variable_value_labels.get(column, {}) for column in columns]
-        return _table(path, frame[columns], names, labels)
+        cells, labels, declared = {}, {}, {}
+        for name, column in zip(positions, columns, strict=True):
+            cells[name], labels[name] = frame[column], meta.variable_value_labels.get(column, {})
+            declared[name] = [(r["lo"], r["hi"]) for r in meta.missing_ranges.get(column, ())]
+        return _table(path, cells, labels, declared)
 
     try:
         return attempt()
@@ -67,27 +95,27 @@ def _read_stat(function: str, path: Path, names: Sequence[str], **options: Any) 
 
 
 def _table(
-    path: Path, frame: pd.DataFrame, names: Sequence[str], labels: Sequence[Mapping[Any, str]]
+    path: Path,
+    cells: Mapping[str, Iterable[Any]],
+    labels: Mapping[str, Mapping[Any, str]],
+    declared: Mapping[str, Iterable[tuple[Any, Any]]],
 ) -> Table:
-    """Give the columns the wanted names, number the rows from 1 and repair Korean text."""
-    cells = pd.DataFrame(
-        {
-            name: [_recode(cell) if isinstance(cell, str) else cell for cell in frame[column]]
-            for name, column in zip(names, frame.columns, strict=True)
-        },
-        index=range(1, len(frame) + 1),
-        dtype=object,
+    """Number the rows from 1, and repair Korean text wherever the file has text."""
+    frame = pd.DataFrame({name: [*map(_recode, cells[name])] for name in cells}, dtype=object)
+    return Table(
+        str(path),
+        "observation",
+        frame.set_axis(range(1, len(frame) + 1)),
+        {name: {_recode(c): _recode(label) for c, label in labels[name].items()} for name in cells},
+        {name: [(_recode(low), _recode(high)) for low, high in declared[name]] for name in cells},
     )
-    repaired = {
-        name: {code: _recode(label) for code, label in codes.items()}
-        for name, codes in zip(names, labels, strict=True)
-    }
-    return Table(str(path), "observation", cells, repaired)
 
 
-def _recode(text: str) -> str:
-    """Decode again text that was taken for Latin-1."""
+def _recode(value: Any) -> Any:
+    """Trim text, and decode it again if it was taken for Latin-1."""
+    if not isinstance(value, str):
+        return value
     try:
-        return decode(text.encode("latin-1"))
+        return decode(value.encode("latin-1")).strip()
     except UnicodeEncodeError:
-        return text
+        return value.strip()

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -28,13 +29,23 @@ class Table:
     cells : DataFrame
         One column for each name asked for, indexed by the file's own row numbers.
     labels : mapping
-        For each column that has value labels, the label of each code.
+        For each column that has value labels, the label of each code, which may be text.
+    declared : mapping
+        For each column, the closed ranges of codes that the file declares missing.
     """
 
     source: str
     unit: str
     cells: pd.DataFrame
-    labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    declared: Mapping[str, Sequence[tuple[Any, Any]]] = field(default_factory=dict)
+
+    def declares_missing(self, name: str, code: Any) -> bool:
+        """Tell whether the file declares a code of a column missing."""
+        return any(
+            isinstance(code, str) == isinstance(low, str) and low <= code <= high
+            for low, high in self.declared.get(name, ())
+        )
 
     def cite(self, name: str, row: int) -> str:
         """Quote one cell, with its place in the file."""
@@ -63,8 +74,10 @@ def matches(row: Iterable[object], names: Sequence[str]) -> int:
     return len({fold(cell) for cell in row}.intersection(names))
 
 
-def locate(header: Sequence[object], names: Sequence[str], source: str) -> list[int]:
-    """Find the position of each wanted name, which must occur exactly once."""
+def locate(
+    header: Sequence[object], names: Sequence[str], optional: Sequence[str], source: str
+) -> dict[str, int]:
+    """Find the position of each name, and of each optional one that is there, exactly once."""
     folded = [fold(cell) for cell in header]
     absent = [name for name in names if name not in folded]
     if absent:
@@ -76,17 +89,18 @@ def locate(header: Sequence[object], names: Sequence[str], source: str) -> list[
             + f"{near} The columns needed are {', '.join(names)}: add or rename them, "
             "or check `years`."
         )
-    repeated = [name for name in names if folded.count(name) > 1]
+    wanted = [*names, *(name for name in optional if name in folded)]
+    repeated = [name for name in wanted if folded.count(name) > 1]
     if repeated:
         raise DataError(
             f"{source} has more than one column named {listing(repeated)}, ignoring letter "
             "case. Rename or delete the ones that should not be read."
         )
-    return [folded.index(name) for name in names]
+    return {name: folded.index(name) for name in wanted}
 
 
 def from_rows(
-    source: str, unit: str, rows: Mapping[int, Sequence[object]], names: Sequence[str]
+    source: str, unit: str, rows: Mapping[int, Sequence[object]], names: Iterable[str]
 ) -> Table:
     """Build a table from numbered rows, without letting pandas guess types."""
     cells = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(names), dtype=object)

@@ -11,7 +11,7 @@ from mnarstats.errors import DataError
 from mnarstats.support.options import listing, optional_module
 
 
-def read_workbook(path: Path, names: Sequence[str]) -> Table:
+def read_workbook(path: Path, names: Sequence[str], optional: Sequence[str]) -> Table:
     """Read the named columns of a workbook."""
     with _sheets(path, computed=False) as sheets:
         headers = {title: _find_header(sheet, names) for title, sheet in sheets.items()}
@@ -25,7 +25,8 @@ def read_workbook(path: Path, names: Sequence[str]) -> Table:
         title = max(scores, key=scores.__getitem__)
         source = f"{path} (sheet {title!r})"
         start, header = headers[title]
-        positions = locate(header, names, source)
+        found = locate(header, names, optional, source)
+        positions = list(found.values())
         body = sheets[title].iter_rows(min_row=start + 1, values_only=True)
         rows = {
             number: [row[i] if i < len(row) else None for i in positions]
@@ -43,7 +44,7 @@ def read_workbook(path: Path, names: Sequence[str]) -> Table:
             for number, row in enumerate(sheets[title].iter_rows(max_row=max(formulas)), 1):
                 for j in formulas.get(number, ()):
                     rows[number][j] = _result(row[positions[j]], source)
-    return from_rows(source, "row", rows, names)
+    return from_rows(source, "row", rows, found)
 
 
 @contextmanager

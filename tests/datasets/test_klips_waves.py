@@ -201,3 +201,59 @@ def test_damaged_sas_file(tmp_path):
     (tmp_path / "klips11p.sas7bdat").write_text("<html>Please log in</html>")
     with pytest.raises(DataError, match="cannot be read as a .sas7bdat file"):
         read_klips(tmp_path)
+
+
+def follow(folder, rows, suffix=".dta", wave=11, without=(), **first):
+    """Link regular employees to second-year rows of the items below."""
+    items = ["0211", "1641", "1642", "1671", "1672", "1673"]
+    after = pd.DataFrame(rows, columns=items, dtype=float).drop(columns=list(without))
+    known = {"0101": 1, "0107": 40, "0211": 1, "0314": 1, "1642": 200}
+    before = pd.DataFrame(known | {item[1:]: v for item, v in first.items()}, after.index)
+    for number, frame in ((wave - 1, before), (wave, after)):
+        named = frame.add_prefix(f"p{number:02d}").assign(pid=frame.index + 1)
+        write(named, folder / f"klips{number:02d}p{suffix}")
+    return read_klips(folder, (1996 + wave, 1997 + wave))
+
+
+EARNINGS = [
+    ((1, 1, 235, NA, NA, NA), 2.35),
+    ((1, 2, NA, NA, NA, NA), 0),  # unpaid
+    ((1, 2, -1, NA, NA, NA), 0),
+    ((1, -1, NA, NA, NA, NA), NA),  # refuses to say whether paid
+    ((2, NA, NA, 1, 400, NA), 4),
+    ((2, NA, NA, 2, NA, 50), -0.5),  # a loss
+    ((2, NA, NA, 2, 0, 1), -0.01),  # a loss that is not the code -1
+    ((2, NA, NA, 2, NA, -1), NA),  # refuses the size of the loss
+    ((2, NA, NA, 2, NA, NA), NA),
+    ((2, NA, NA, -1, NA, NA), NA),
+    ((-1, NA, NA, NA, NA, NA), NA),  # refuses the type of work
+    ((-1, NA, 150, NA, NA, NA), 1.5),  # and yet gives a wage
+]
+
+
+@pytest.mark.parametrize("suffix", [".dta", ".sav", ".xlsx"])
+def test_unpaid_work_losses_and_a_refused_type_of_work(tmp_path, suffix):
+    rows, expected = zip(*EARNINGS, strict=True)
+    frame = follow(tmp_path, [*rows, [NA] * 6], suffix)
+    np.testing.assert_array_equal(frame["income08"], expected)
+    assert frame.attrs["nonrespondents"] == {"refused": 5, "left the panel": 0}
+    assert frame.attrs["left_out"]["no earnings in the second year"] == 1
+
+
+def test_no_profit_is_no_income_in_wave_2_only(tmp_path):
+    rows = [(2, NA, NA, 2, NA, 50), (2, NA, NA, 1, 300, NA)]
+    assert follow(tmp_path, rows, wave=2)["income99"].tolist() == [0, 3]
+    assert follow(tmp_path, rows, wave=2, without=["1673"])["income99"].tolist() == [0, 3]
+    assert follow(tmp_path, rows, wave=3)["income00"].tolist() == [-0.5, 3]
+    np.testing.assert_array_equal(follow(tmp_path, rows, without=["1673"])["income08"], [NA, 3])
+
+
+def test_unpaid_in_the_first_year(tmp_path):
+    frame = follow(tmp_path, [EARNINGS[0][0]] * 3, p1641=[1, 2, -1], p1642=[200, NA, NA])
+    assert frame["income07"].tolist() == [2, 0]
+    assert frame.attrs["left_out"]["covariate unknown"] == 1
+
+
+def test_a_loss_that_looks_like_a_code(tmp_path):
+    with pytest.raises(DataError, match="'p111673' has 999999.*missing-value code"):
+        follow(tmp_path, [(2, NA, NA, 2, NA, 999999)])
