@@ -1,5 +1,7 @@
 """The same numbers on any backend."""
 
+import threading
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -7,6 +9,9 @@ import pytest
 import threadpoolctl
 from distributed import Client, LocalCluster
 from helpers import fit, survey_frame
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import mnarstats as mn
 from mnarstats.support.parallel import run_all
@@ -16,10 +21,18 @@ def work(n_jobs):
     def bend(values):
         return np.sqrt(values**2 + 1)
 
-    results = fit(survey_frame(), missingness="R ~ z + bend(Y)", method="bj", how={"n_draws": 5})
+    class Local(Ridge):
+        pass
+
+    names = {"bend": bend, "twice": lambda values: 2 * values}
+    data, missingness = survey_frame(), "R ~ twice(z) + bend(Y)"
+    results = fit(data, missingness=missingness, method="bj", how={"n_draws": 5}, eval_env=names)
+    learner = make_pipeline(FunctionTransformer(lambda x: x / 2), Local())
+    piped = fit(data, how={"learner": learner, "max_iter": 2})
     options = {"settings": 1, "mechanisms": "MNAR", "losses": "l1", "progress": False}
     return (
         results.bootstrap(12, n_jobs=n_jobs, progress=False).params,
+        piped.bootstrap(4, n_jobs=n_jobs, progress=False).predict(data[:5]),
         mn.simulation.run_study(3, n_jobs=n_jobs, **options),
     )
 
@@ -29,7 +42,7 @@ def assert_identical(first, second):
         pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
 
 
-@pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "sequential"])
 def test_any_number_of_jobs(backend):
     with joblib.parallel_config(backend=backend):
         parallel = work(2)
@@ -55,3 +68,19 @@ def test_workers_use_one_blas_thread_and_the_limit_is_undone():
     with joblib.parallel_config(backend="threading"):
         assert run_all(threads, range(8), 2, False, "") == [{1}] * 8
     assert threads(None) == before
+
+
+def test_a_loop_that_ends_leaves_the_limit_of_another():
+    inside, ended, seen = threading.Event(), threading.Event(), []
+
+    def outlast(_):
+        inside.set()
+        ended.wait()
+        seen.extend(threadpoolctl.ThreadpoolController().select(user_api="blas").info())
+
+    other = threading.Thread(target=run_all, args=(outlast, [0], None, False, ""))
+    with threadpoolctl.threadpool_limits(2):
+        run_all(lambda _: (other.start(), inside.wait()), [0], None, False, "")
+        ended.set()
+        other.join()
+    assert {pool["num_threads"] for pool in seen} == {1}
