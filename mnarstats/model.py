@@ -151,13 +151,15 @@ class MNARBoost(Portable):
         ----------
         learner : {"additive", "componentwise", "tree"} or scikit-learn regressor
             The base learner: all terms at once, as in the paper; one penalised term per step; a
-            tree of depth 3; or any regressor whose ``fit`` takes ``sample_weight``.
+            tree of depth 3; or any regressor that takes ``sample_weight``, alone or in pipelines
+            and wrappers that pass it on.
         learning_rate : float, optional
             The share of each line-search step to take. By default 1 for the additive learner,
             0.05 for trees, and 0.1 otherwise.
         max_iter : int, optional
             The most steps to take. By default 2000 for the additive learner, 300 for
             componentwise (1500 with `cv`), 200 for trees (800), and 100 for a regressor (300).
+            0 gives the best constant.
         tol : float
             Stop when a step gains no more than this share of the starting risk.
         n_draws : int, optional

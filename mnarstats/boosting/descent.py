@@ -74,7 +74,8 @@ class Path:
         if not linear:
             return Ensemble(self.start, tuple(lengths), tuple(pieces))
         coef = np.zeros(features.matrix.shape[1])
-        coef[0] = self.start
+        if self.start:
+            coef += self.start * cast(np.ndarray, features.ones)
         for length, piece in zip(lengths, cast(list[Linear], pieces), strict=True):
             coef += length * piece.coef
         return Linear(coef)
@@ -82,12 +83,18 @@ class Path:
 
 def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) -> Path:
     """Boost from the best constant until a step gains no more than the tolerance."""
-    fitter = plan.learner.bind(features, sample.rows, sample.row_weights, plan.seed)
     has_constant = features.intercept or not plan.learner.linear
+    # Steps find a constant that the columns only add up to; without steps, it is the start.
+    has_constant = has_constant or (plan.max_iter == 0 and features.ones is not None)
     start = _best_constant(sample, loss) if has_constant else 0.0
     prediction = np.full(len(sample.y), start)
     current = _adapted(loss, sample, prediction)
     start_risk = risk = sample.risk(current, prediction)
+    if plan.max_iter == 0:
+        is_optimum = features.intercept and features.matrix.shape[1] == 1
+        return Path(start, start_risk, (), is_optimum, current, 0)
+
+    fitter = plan.learner.bind(features, sample.rows, sample.row_weights, plan.seed)
     spread = _spread(sample, start) if type(loss) is not L2 else np.inf
     scale = _gainable(current, sample, prediction, spread)
     q = pinball_level(loss) if isinstance(fitter, LeastSquares) else None

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+
+from mnarstats.numerics.linalg import orthonormalize
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,16 @@ class Features:
     terms: tuple[slice, ...]
     smooth: tuple[bool, ...]
     intercept: bool  # If so, it is the first column and the first term.
+
+    @cached_property
+    def ones(self) -> np.ndarray | None:
+        """The coefficients that give 1 in every row, as a full set of dummies can; else None."""
+        if self.intercept:
+            return np.eye(1, self.matrix.shape[1])[0]
+        coef = orthonormalize(self.matrix, np.ones(len(self.matrix))).solve(self.matrix.sum(axis=0))
+        # Whole numbers first, so that the constant is the same in every row to the last digit.
+        exact = (c for c in (coef.round(), coef) if np.abs(self.matrix @ c - 1).max() < 1e-9)
+        return next(exact, None)
 
 
 class Predictor(Protocol):
@@ -54,6 +67,11 @@ class Ensemble:
 
 # Fits one target value per row, and returns the fit with its values on those rows.
 Fitter = Callable[[np.ndarray], tuple[Predictor, np.ndarray]]
+
+
+def unit_scale(target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Rescale a gradient, so that a regressor's tolerances do not meet the response's units."""
+    return target / (np.sqrt(weights @ target**2) or 1.0)
 
 
 @dataclass(frozen=True)

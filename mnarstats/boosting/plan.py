@@ -6,7 +6,8 @@ from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.componentwise import Componentwise
 from mnarstats.boosting.descent import Plan
 from mnarstats.boosting.learner import Learner
-from mnarstats.boosting.trees import Regressor, Trees
+from mnarstats.boosting.regressor import Regressor
+from mnarstats.boosting.trees import Trees
 from mnarstats.errors import OptionError
 from mnarstats.support.options import choice, count, listing, number
 
@@ -38,5 +39,5 @@ def make_plan(
         max_iter = defaults.max_iter_cv if validated else defaults.max_iter
     if number("tol", tol, below=1) < 0:
         raise OptionError(f"tol must be at least 0, not {tol!r}.")
-    steps = count("max_iter", max_iter)
+    steps = count("max_iter", max_iter, 0)
     return Plan(base, float(learning_rate), steps, float(tol), count("seed", seed, 0))

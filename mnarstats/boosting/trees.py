@@ -1,12 +1,10 @@
-"""Base learners from scikit-learn: shallow trees, or any regressor that takes weights."""
+"""Shallow trees as a base learner, grown by scikit-learn and kept as plain arrays."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from mnarstats.boosting.learner import Defaults, Features, Fitter
-from mnarstats.errors import FormulaError, OptionError
+from mnarstats.boosting.learner import Defaults, Features, Fitter, unit_scale
 from mnarstats.support.options import optional_module
 
 _DEPTH = 3
@@ -56,7 +54,7 @@ class Trees:
 
         def fit(target: np.ndarray) -> tuple[Tree, np.ndarray]:
             model = self._grow(max_depth=_DEPTH, min_samples_leaf=leaf, random_state=seed % 2**32)
-            grown = model.fit(ranks, _unit(target, weights), weights * len(rows)).tree_
+            grown = model.fit(ranks, unit_scale(target, weights), weights * len(rows)).tree_
             split, own = grown.children_left >= 0, np.arange(grown.node_count)
             threshold = [
                 cuts[column][int(rank)] if inner else 0.0
@@ -78,75 +76,3 @@ def _cuts(column: np.ndarray) -> np.ndarray:
     values = np.unique(column)
     middles = (values[1:] + values[:-1]) / 2
     return middles[:: len(middles) // _BINS + 1]
-
-
-def _unit(target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Rescale a gradient, so that a regressor's tolerances do not meet the response's units."""
-    return target / (np.sqrt(weights @ target**2) or 1.0)
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A fitted scikit-learn regressor, which sees the design without its intercept."""
-
-    regressor: Any
-    first_column: int
-
-    def predict(self, matrix: np.ndarray) -> np.ndarray:
-        """Evaluate on design rows."""
-        if not len(matrix):
-            return np.empty(0)
-        return np.ravel(self.regressor.predict(matrix[:, self.first_column :])).astype(float)
-
-
-class Regressor:
-    """A fresh clone of the user's regressor at every step."""
-
-    linear = False
-    defaults = Defaults(learning_rate=0.1, max_iter=100, max_iter_cv=300)
-
-    def __init__(self, regressor: Any) -> None:
-        base = optional_module("sklearn.base", "A scikit-learn learner", "scikit-learn")
-        from sklearn.utils.validation import has_fit_parameter
-
-        self.name = type(regressor).__name__
-        if isinstance(regressor, base.ClassifierMixin | base.ClusterMixin):
-            raise OptionError(
-                f"{self.name} is a classifier or a clustering. The learner must be a regressor."
-            )
-        if not has_fit_parameter(regressor, "sample_weight"):
-            raise OptionError(
-                f"{self.name}.fit() takes no sample_weight, and the correction needs weights. "
-                "Choose a regressor that takes them, or learner='tree'."
-            )
-        self._clone = base.clone
-        self._regressor = base.clone(regressor)
-
-    def bind(self, features: Features, rows: np.ndarray, weights: np.ndarray, seed: int) -> Fitter:
-        """Seed the clones, where the user has not."""
-        matrix, first = features.matrix[rows], int(features.intercept)
-        if matrix.shape[1] == first:
-            raise FormulaError(f"{self.name} needs a covariate. Add one to the response formula.")
-        rng = np.random.default_rng(seed)
-        unseeded = [
-            name
-            for name, value in self._regressor.get_params().items()
-            if name.endswith("random_state") and value is None
-        ]
-
-        def fit(target: np.ndarray) -> tuple[Fitted, np.ndarray]:
-            model = self._clone(self._regressor)
-            model.set_params(**dict.fromkeys(unseeded, int(rng.integers(2**31))))
-            try:
-                model.fit(
-                    matrix[:, first:], _unit(target, weights), sample_weight=weights * len(rows)
-                )
-            except (TypeError, ValueError) as error:
-                raise OptionError(
-                    f"The learner {self.name} failed: {error} It must be able to fit a target "
-                    "of either sign on several columns."
-                ) from error
-            piece = Fitted(model, first)
-            return piece, piece.predict(matrix)
-
-        return fit

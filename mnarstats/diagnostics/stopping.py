@@ -11,6 +11,9 @@ from mnarstats.pipeline import Estimate
 def stopping(fit: Estimate, cv_risk: np.ndarray | None) -> tuple[str, bool, list[Note]]:
     """Return what stopped it, whether that was intended, and any notes."""
     path, plan = fit.path, fit.settings.plan
+    # Cross-validation also sets max_iter to 0, but only after it has tried some steps.
+    if plan.max_iter == 0 and (cv_risk is None or len(cv_risk) == 1):
+        return "max_iter", True, [_no_steps(fit, validated=cv_risk is not None)]
     if not path.steps and fit.problem.features.matrix.shape[1] > 1:
         text = "No boosting step helped, so the fit is a constant."
         if cv_risk is None and not plan.learner.linear:
@@ -29,3 +32,14 @@ def stopping(fit: Estimate, cv_risk: np.ndarray | None) -> tuple[str, bool, list
         f"still falling at max_iter={plan.max_iter}. Raise max_iter or learning_rate."
     )
     return "max_iter", False, [Note(text, ConvergenceWarning)]
+
+
+def _no_steps(fit: Estimate, validated: bool) -> Note:
+    unused = " Cross-validation had nothing to choose." if validated else ""
+    if fit.settings.plan.learner.linear and fit.problem.features.ones is None:
+        text = (
+            "max_iter=0 takes no step, and the response formula can express no constant but 0, so "
+            "the fit is 0. Give it an intercept for the best constant."
+        )
+        return Note(text + unused, ModelWarning)
+    return Note("max_iter=0 takes no step, so the fit is the best constant." + unused)
