@@ -80,7 +80,7 @@ class MNARResults(Portable):
         """Whether boosting stopped as intended; ``propensity.converged`` covers the propensity.
 
         That is by the tolerance, by cross-validation, or, for learners other than the additive
-        one, after the planned number of steps.
+        one, after the planned number of steps. It is true for ``max_iter=0``.
         """
         return self._record.converged
 
@@ -161,7 +161,8 @@ class MNARResults(Portable):
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``. The LaTeX needs the
+            booktabs package; under pdflatex, Korean is romanized unless kotex is loaded.
         """
         from mnarstats.results.summary import build_summary
 

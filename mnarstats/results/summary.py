@@ -29,6 +29,11 @@ def _number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
 
 
+def _rounded(value: float, decimals: int) -> str:
+    """Round a figure whose small digits do not matter, with an exponent if it is huge."""
+    return f"{value:.2e}" if abs(value) >= 10 ** (8 - decimals) else f"{value:.{decimals}f}"
+
+
 def _pairs(title: str, left: dict[str, str], right: dict[str, str]) -> Table:
     rows = [
         [a and f"{a}:", b, c and f"  {c}:", d]
@@ -72,7 +77,7 @@ def _propensity(record: Record, facts: PropensityRecord, alpha: float) -> list[T
     columns = (model.params, model.bse, model.pvalues, *model.conf_int(alpha).to_numpy().T)
     rows = []
     for name, coef, std_err, pvalue, low, high in zip(facts.names, *columns, strict=True):
-        test = ["", ""] if np.isnan(std_err) else [f"{coef / std_err:.3f}", f"{pvalue:.3f}"]
+        test = ["", ""] if np.isnan(std_err) else [_rounded(coef / std_err, 3), f"{pvalue:.3f}"]
         error = "(fixed)" if name == facts.fixed else _number(std_err)
         rows.append([name, _number(coef), error, *test, _number(low), _number(high)])
     law = "z" if record.df == np.inf else "t"
@@ -82,8 +87,8 @@ def _propensity(record: Record, facts: PropensityRecord, alpha: float) -> list[T
         "Identification check": facts.status or "not needed",
     }
     right = {
-        "Weights (1/pi)": f"{facts.min_weight:.2f} to {facts.max_weight:.2f}",
-        "Effective sample size": f"{facts.effective_size:.0f}",
+        "Weights (1/pi)": f"{_rounded(facts.min_weight, 2)} to {_rounded(facts.max_weight, 2)}",
+        "Effective sample size": _rounded(facts.effective_size, 0),
     }
     title = f"Propensity ({facts.link}): {record.missingness}"
     return [Table(title, header, rows, "lrrrrrr"), _pairs("Propensity diagnostics", left, right)]
