@@ -1,4 +1,4 @@
-"""Notice values such as -9 or 9999999, which surveys use for "no answer"."""
+"""Notice values such as -9, 88 or 9999999, which surveys use for "no answer"."""
 
 import re
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 # The last two are long rows of nines after rounding to single precision.
 _NINES = re.compile(r"(9+[7-9]|9{2,}6)(\.9+)?|10{8,9}")
+_CODES = re.compile(r"[7-9]|([5-9])\1+|9+[1-8]|8{2,}[5-9]|7{2,}[5-9]")
 
 
 def missing_code_note(column: pd.Series) -> str | None:
@@ -17,7 +18,7 @@ def missing_code_note(column: pd.Series) -> str | None:
     values = values[~np.isnan(values)]
     if len(values) < 20:
         return None
-    suspects = sorted({*_nines(values), *(-code for code in _nines(-values)), *_negative(values)})
+    suspects = sorted({*_high(values), *(-code for code in _high(-values)), *_negative(values)})
     if not suspects:
         return None
     return (
@@ -27,15 +28,40 @@ def missing_code_note(column: pd.Series) -> str | None:
     )
 
 
-def _nines(values: np.ndarray) -> list[float]:
-    """Find rows of nines well above every other value."""
-    found = []
-    while len(values) and _NINES.fullmatch(f"{(top := values.max()):.15g}"):
-        found.append(top)
-        values = values[values < top]
-    if not len(values):
-        return []
-    return [code for code in found if code > (1.25 if code % 10 else 10) * values.max()]
+def _high(values: np.ndarray) -> list[float]:
+    """Peel values that look like codes off the top, down to the last plain gap."""
+    peeled: list[float] = []
+    found: list[float] = []
+    rest = values
+    while _CODES.fullmatch(text := f"{(top := rest.max()):.15g}") or _NINES.fullmatch(text):
+        peeled.append(top)
+        if not len(rest := rest[rest < top]):
+            break
+        if _apart(top, len(values) - len(rest), rest):
+            found = peeled.copy()
+    return found
+
+
+def _apart(code: float, heap: int, rest: np.ndarray) -> bool:
+    """Judge the gap between the `rest` and a heap of rows at `code` or above."""
+    top = rest.max()
+    if _NINES.fullmatch(f"{code:.15g}") and (code > 99 or heap > 1 or top <= 0):
+        return bool(code > (1.25 if code % 10 else 10) * top)
+    if top <= 0 or code <= 1.25 * top:
+        return False
+    scale, counts = np.unique(rest, return_counts=True)
+    if code < 10:
+        # A count thins out before it skips a value, whereas a scale stops short.
+        steps = scale[0] in (0, 1, -top) and len(scale) > 1 and (np.diff(scale) == 1).all()
+        return bool(steps and code > top + 1 and counts[-1] * heap >= 30 and 1 < heap < len(rest))
+    sparse = len(scale) < min(12, (top - scale[0]) / 2) or len(scale) == 1
+    if sparse and code < 5 * top and not _NINES.fullmatch(f"{code:.15g}"):
+        return False  # Doses of 12, 24, 48 and 96.
+    # Hill's estimate of the tail says how far beyond the top the next value may fall.
+    tail = np.log1p(np.maximum(np.sort(rest)[-11:], 0))
+    return bool(
+        heap * np.log((code + 1) / (top + 1)) > 8 * max((tail - tail[0]).mean(), 0.1 / heap)
+    )
 
 
 def _negative(values: np.ndarray) -> list[float]:
