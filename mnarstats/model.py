@@ -43,7 +43,7 @@ class MNARBoost(Portable):
     def __init__(
         self, arguments: Arguments, data: Any, names: Mapping[str, Any], design: Mapping[str, Any]
     ) -> None:
-        scope = Scope(snapshot(data), names, arguments.engine)
+        scope = Scope(snapshot(data), names, arguments.engine, arguments.as_held)
         outcome = arguments.outcome_model
         formulas = read_formulas(
             scope, arguments.formula, arguments.missingness, outcome.formula, outcome.by or ()
@@ -51,6 +51,7 @@ class MNARBoost(Portable):
         sampling = read_sampling(scope, **design)
         designs = Designs(scope, formulas, arguments.missing, sampling.weights)
         responses, survey = make_sample(designs, sampling)
+        designs.require_size(corrected=arguments.method != "naive")
         matrix, spec = designs.predictors()
         nuisance = make_nuisance(arguments, designs, responses)
         features = make_features(matrix, spec.layout)

@@ -1,7 +1,6 @@
 """Bring any table, and any column type, to a few plain forms."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -24,10 +23,10 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = data.collect()
     if hasattr(data, "get_columns"):
         # Column by column, since polars' own conversion needs pyarrow.
-        return pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+        data = {column.name: column for column in data.get_columns()}
     if isinstance(data, Mapping):
         one_row = all(types.is_scalar(value) for value in data.values())
-        data = [dict(data)] if one_row else dict(data)
+        data = [dict(data)] if one_row else {k: _from_polars(v) for k, v in data.items()}
     elif not (
         (isinstance(data, np.ndarray) and data.dtype.names)
         or (isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data))
@@ -44,18 +43,37 @@ def as_frame(data: Any) -> pd.DataFrame:
         ) from error
 
 
-def take_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """Return one column in plain form."""
+def _from_polars(column: Any) -> Any:
+    """Convert a polars Series, keeping what NumPy has no type for."""
+    if type(column).__module__.partition(".")[0] != "polars":
+        return column
+    dtype, values = column.dtype, column.to_numpy()
+    if type(dtype).__name__ == "Enum":
+        return pd.Categorical(values, dtype.categories.to_list(), ordered=True)
+    if dtype.is_integer() and column.null_count():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    if zone := getattr(dtype, "time_zone", None):
+        return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
+    return values
+
+
+def one_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return one column as it is."""
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data has several columns named {name!r}. Rename or drop all but one.")
-    return plain(column, name)
+    return column
 
 
-def plain(column: pd.Series, name: str) -> pd.Series:
+def take_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return one column in plain form."""
+    return plain(one_column(frame, name), name)
+
+
+def plain(column: pd.Series, name: str, mixed: bool = False) -> pd.Series:
     """Copy a column to float, nullable boolean, text or categorical, indexed by position.
 
-    Integers become floats, so that powers of large amounts cannot overflow.
+    Text among numbers is an error, unless it may stay `mixed`.
     """
     column = column.reset_index(drop=True).rename(name)
     dtype = column.dtype
@@ -71,10 +89,10 @@ def plain(column: pd.Series, name: str) -> pd.Series:
         return pd.Series(values, name=name, copy=False)
     if dtype.kind in "mM":
         return column.copy()
-    return _from_objects(column.astype(object), name)
+    return _from_objects(column.astype(object), name, mixed)
 
 
-def _from_objects(column: pd.Series, name: str) -> pd.Series:
+def _from_objects(column: pd.Series, name: str, mixed: bool = False) -> pd.Series:
     present = column.notna()
     kinds = set(map(type, column[present]))
     if kinds and kinds <= {bool, np.bool_}:
@@ -83,10 +101,30 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
     if numeric == kinds:
         return column.where(present, np.nan).astype(float)
     if numeric:
-        return as_numbers(column, name)
+        try:
+            return as_numbers(column, name)
+        except DataError:
+            if not mixed:
+                raise
     if any(kind.__hash__ is None for kind in kinds):
         raise DataError(f"Column {name!r} holds lists or the like. Give it one value per row.")
     return column.where(present, None)
+
+
+def as_dates(column: pd.Series) -> pd.Series:
+    """Convert a plain column of Python's dates or durations to pandas' own; leave any other."""
+    if column.dtype != object:
+        return column
+    inferred = types.infer_dtype(column)
+    if inferred in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column)
+    if inferred not in ("date", "datetime", "datetime64"):
+        return column
+    if (zones := {getattr(value, "tzinfo", None) for value in column.dropna()}) != {None}:
+        return pd.to_datetime(column, utc=len(zones) > 1)
+    # Through NumPy, since pandas 2 would stop at the year 2262.
+    values = column.where(column.notna(), None).to_numpy().astype("datetime64[us]")
+    return pd.Series(values, name=column.name)
 
 
 def as_numbers(column: pd.Series, name: str) -> pd.Series:
@@ -108,10 +146,10 @@ def as_numbers(column: pd.Series, name: str) -> pd.Series:
 
 
 def select(column: pd.Series, rows: np.ndarray) -> pd.Series:
-    """Take rows that have no gaps, so that booleans can be NumPy's."""
+    """Take rows, with booleans as NumPy's if no gap is left."""
     if rows.dtype != bool or not rows.all():
         column = column.iloc[rows].reset_index(drop=True)
-    return column.astype(bool) if column.dtype == "boolean" else column
+    return column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column
 
 
 def require_finite(column: pd.Series) -> None:
@@ -121,12 +159,6 @@ def require_finite(column: pd.Series) -> None:
             f"Column {column.name!r} is infinite in {infinite} rows. Correct them, or set them "
             "to NaN if they stand for a missing value."
         )
-
-
-def whole_as_integers(column: pd.Series) -> pd.Series:
-    """Copy a column, as integers if it holds whole floats."""
-    whole = column.dtype == float and (column % 1 == 0).all()
-    return column.astype("int64") if whole else column.copy()
 
 
 def distinct(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
@@ -141,59 +173,6 @@ def distinct(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]
     return codes, levels
-
-
-@dataclass(frozen=True)
-class ColumnType:
-    """What a training column was, so that new data can be read the same way.
-
-    `typical` and, for numbers, `quartiles` with both extremes place the curves of plots.
-    `levels` is None where there are many values.
-    """
-
-    kind: str
-    typical: Any
-    quartiles: tuple[float, ...] | None = None
-    levels: tuple[Any, ...] | None = None
-    ordered: bool = False
-
-    @classmethod
-    def of(cls, column: pd.Series) -> "ColumnType":
-        """Describe a plain column without gaps."""
-        if column.dtype == float:
-            values = column.to_numpy()
-            # Quartiles only place curves, so a thinned sample will do.
-            sample = np.sort(values[:: len(values) // 20_000 + 1])
-            middle = sample[np.arange(1, 4) * (len(sample) - 1) // 4].tolist()
-            quartiles = (float(values.min()), *middle, float(values.max()))
-            few = None
-            if np.count_nonzero(np.diff(sample)) < 12 and len(seen := np.unique(values)) <= 12:
-                few = tuple(seen.tolist())
-            return cls("number", quartiles[2], quartiles, few)
-        codes, levels = distinct(column)
-        typical = levels[int(np.bincount(codes).argmax())]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            categories = tuple(column.cat.categories.tolist())
-            return cls("category", typical, levels=categories, ordered=bool(column.dtype.ordered))
-        kind = "flag" if column.dtype == bool else "level"
-        return cls(kind, typical, levels=tuple(levels) if len(levels) <= 12 else None)
-
-    def conform(self, column: pd.Series) -> pd.Series:
-        """Give a plain column of new data this type."""
-        name = str(column.name)
-        if self.kind == "number":
-            return as_numbers(column, name)
-        if self.kind in ("flag", "category"):
-            known = [False, True] if self.kind == "flag" else list(self.levels or ())
-            codes = level_codes(column, known, name)
-            if self.kind == "flag":
-                return pd.Series(pd.arrays.BooleanArray(codes == 1, codes < 0), name=name)
-            return pd.Series(pd.Categorical.from_codes(codes, known, self.ordered), name=name)
-        if isinstance(self.typical, str) and column.dtype == float and column.notna().any():
-            raise DataError(
-                f"Column {name!r} was text in training, but is numeric here. Convert it."
-            )
-        return column
 
 
 def level_codes(values: pd.Series, levels: list[Any], label: str) -> np.ndarray:

@@ -1,21 +1,28 @@
 """Build every design of a model on one set of rows, evaluating each factor once."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mnarstats.errors import DataError, FormulaError, MNARError
-from mnarstats.formula.columns import ColumnType, as_numbers, distinct, require_finite, select
+from mnarstats.formula.column_type import ColumnType
+from mnarstats.formula.columns import as_numbers, require_finite
+from mnarstats.formula.coordinates import as_coordinates
 from mnarstats.formula.evaluate import Evaluator, Learned
+from mnarstats.formula.expressions import RESPONSE
+from mnarstats.formula.gaps import lost_by_order
 from mnarstats.formula.heaps import missing_code_note
 from mnarstats.formula.layout import Layout, check_size, lay_out
-from mnarstats.formula.roles import Formulas, Side, Y
-from mnarstats.formula.rows import check_flag, complete_rows, require_respondents
-from mnarstats.formula.scope import RESPONSE, Factor, Scope
+from mnarstats.formula.limits import MAX_COLUMNS, require_size
+from mnarstats.formula.roles import Formulas, Side, Y, default_outcome, unique_terms
+from mnarstats.formula.rows import Gaps, check_flag, complete_rows, require_respondents
+from mnarstats.formula.scope import Factor, Scope
 from mnarstats.formula.spec import PredictorSpec, ResponseTerms, require_row_wise
+from mnarstats.formula.table import Table
 
 
 @dataclass(frozen=True)
@@ -42,12 +49,15 @@ class Selection:
 class Designs:
     """The rows that a model uses, its response on them, and its designs on request.
 
-    Rows with a weight of 0 are left out, like those with a gap in a covariate.
+    Rows with a weight of 0 are left out, like those with a gap in a covariate that some
+    term does not fill.
 
     Attributes
     ----------
     keep : ndarray of bool
         The one row mask, by position.
+    columns : dict of Series
+        The plain columns on the kept rows, with any gaps that every term fills.
     observed : ndarray of bool
         Which of the kept rows have a response.
     y : ndarray
@@ -66,26 +76,27 @@ class Designs:
         self._values: dict[str, np.ndarray] = {}
         self._designs: dict[Side, Design] = {}
         self._contrasts: dict[str, Any] = {}
+        self._widths: dict[str, int] = {}
 
-        own = {name: scope.columns[name] for name in formulas.response_columns}
+        own, self._all = formulas.response_columns, scope.table()
         text_error = None
         try:
-            own = {name: as_numbers(column, name) for name, column in own.items()}
+            self._all = _with_numeric_response(self._all, formulas)
         except DataError as error:
             text_error = error  # Unless the formula makes numbers of it: I(job == "yes").
-        sides = [side for side in (formulas.predictors, formulas.missingness) if side]
-        flags = set(formulas.flag.columns if formulas.flag else ())
-        flags -= {name for side in sides for name in side.columns}
-        covariates = {k: v for k, v in scope.columns.items() if k not in own and k not in flags}
-        self.keep, dropped = complete_rows(list(covariates.values()), self.weights != 0, missing)
-        self.columns = {k: select(v, self.keep) for k, v in (covariates | own).items()}
-        self.covariate_names = list(dict.fromkeys(name for side in sides for name in side.columns))
-        self.n = int(self.keep.sum())
+        self._gaps = Gaps(self._evaluator, formulas, self._all)
+        self.keep, dropped = complete_rows(self._gaps.covariates, self.weights != 0, missing)
+        used = [name for name in scope.columns if name in self._gaps.covariates]
+        self._table = self._all.take(self.keep, [*used, *own])
+        self.columns = dict(self._table.plain)
+        self._sides = [side for side in (formulas.predictors, formulas.missingness) if side]
+        self.covariate_names = list(dict.fromkeys(k for side in self._sides for k in side.columns))
+        self.n = self._table.n
         for column in self.columns.values():
             require_finite(column)
         self.notes = [n for n in (dropped, *map(missing_code_note, self.columns.values())) if n]
 
-        self.observed = np.logical_and.reduce([self.columns[k].notna().to_numpy() for k in own])
+        self.observed = ~self._gaps.response[self.keep]
         if not self.observed.any():
             raise DataError(
                 f"There is no observed response: {formulas.response.label!r} is missing in all "
@@ -99,12 +110,19 @@ class Designs:
         except MNARError as error:
             raise text_error or error from None
         if formulas.flag:
-            columns = {k: scope.columns[k][self.keep] for k in formulas.flag.columns}
-            self._check_flag(formulas.flag, columns)
+            self._check_flag(formulas.flag, self._all.take(self.keep, formulas.flag.columns))
+
+    def require_size(self, corrected: bool) -> None:
+        """Refuse any design that is too large, before the first is built."""
+        formulas = self.formulas
+        self._require_size(formulas.predictors)
+        if corrected and formulas.missingness and not self.observed.all():
+            self._require_size(formulas.missingness)
+            self._require_size(formulas.outcome or default_outcome(self.scope, formulas))
 
     def require_weighted_nonrespondents(self) -> None:
         """Refuse weights that were made for the respondents alone."""
-        gaps = np.any([self.scope.columns[k].isna() for k in self.formulas.response_columns], 0)
+        gaps = self._gaps.response
         if gaps.any() and not self.weights[gaps].any():
             raise DataError(
                 "Every nonrespondent has a weight of 0, which leaves nothing to correct for. Pass "
@@ -118,7 +136,7 @@ class Designs:
         design = self.design(side)
         if not design.matrix.shape[1]:
             raise FormulaError("The response formula has no terms. Write 'y ~ 1' for a constant.")
-        types = {name: ColumnType.of(self.columns[name]) for name in side.columns}
+        types = {k: ColumnType.of(self.columns[k], self._table.held.get(k)) for k in side.columns}
         evaluator = self._evaluator.restricted(side.factors)
         return design.matrix, PredictorSpec(design.layout, evaluator, types)
 
@@ -146,55 +164,69 @@ class Designs:
         terms = ResponseTerms(
             varying,
             self._evaluator.restricted(with_y),
-            {name: self.columns[name] for factor in with_y for name in factor.columns},
+            self._table.take(np.ones(self.n, dtype=bool), Side((tuple(with_y),)).columns),
             {code: self._values[code] for code in varying.factors if RESPONSE not in code},
         )
         covariates = Design(fixed.assemble(self._values, self.n), fixed)
         return Selection(covariates, terms, layout.names, has_response)
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the raw covariates, levels as codes, and mark which columns are such codes."""
-        columns = [self.columns[name] for name in self.covariate_names]
-        matrix = np.empty((self.n, len(columns)), order="F")
-        for position, column in enumerate(columns):
-            if column.dtype.kind in "mM":
-                column = (column - column.min()).dt.total_seconds()
-            numeric = column.dtype in (float, bool)
-            matrix[:, position] = column if numeric else distinct(column)[0]
-        return matrix, np.array([column.dtype.kind not in "fbmM" for column in columns], dtype=bool)
+        """Return the raw covariates, levels as codes, and mark which columns are such codes.
 
-    def _respondents(self, names: Sequence[str]) -> dict[str, pd.Series]:
-        return {name: select(self.columns[name], self.observed) for name in names}
+        After one column for each of `covariate_names` come the values of lags and the like, and a
+        flag for each numeric column with gaps, which are put at its median.
+        """
+        columns = [self.columns[name] for name in self.covariate_names]
+        for code, factor in {f.code: f for side in self._sides for f in side.factors}.items():
+            if not factor.is_simple and not factor.uses_response and self._gaps.in_order(factor):
+                is_level = self._learn(factor).levels is not None
+                values = pd.DataFrame(self._values[code], dtype="category" if is_level else float)
+                columns += [column for _, column in values.items()]
+        return as_coordinates(columns, self.n)
+
+    def _learn_on_respondents(self, factor: Factor) -> tuple[Learned, np.ndarray, Any]:
+        table = self._table.take(self.observed, factor.columns)
+        if factor.uses_response:
+            table = table.with_response(self.y[self.observed])
+        try:
+            return self._evaluator.learn(factor, table)
+        except DataError:
+            if lost_by_order(self._evaluator, factor, table) is None:
+                raise
+        raise FormulaError(
+            f"The term {factor.label!r} takes the response from other rows, where it may be "
+            "missing. Add the lag or the change to the data as a column."
+        )
 
     def _response(self) -> np.ndarray:
         factor = self.formulas.response
-        columns = self._respondents(factor.columns)
-        learned, values, _ = self._evaluator.learn(factor, columns, int(self.observed.sum()))
+        learned, values, _ = self._learn_on_respondents(factor)
         if learned.levels is not None and set(learned.levels) <= {False, True}:
             return np.array(learned.levels, dtype=float)[values]
         if learned.levels is not None or learned.width != 1:
             raise FormulaError(f"The response {factor.label!r} must be one numeric column.")
         return values[:, 0]
 
-    def _check_flag(self, flag: Factor, columns: dict[str, pd.Series]) -> None:
+    def _check_flag(self, flag: Factor, table: Table) -> None:
         if flag.is_column:
-            values = columns[flag.columns[0]].astype(object)
+            values = table.plain[flag.columns[0]].astype(object)
             values = values.where(values.notna(), np.nan)
         else:
-            columns = {name: column.reset_index(drop=True) for name, column in columns.items()}
-            learned, coded, _ = self._evaluator.learn(flag, columns, self.n)
+            learned, coded, _ = self._evaluator.learn(flag, table)
             values = pd.Series(np.array(learned.levels)[coded] if learned.levels else coded[:, 0])
         check_flag(flag.label, values, self.observed, self.formulas.response.label)
 
     def _learn(self, factor: Factor) -> Learned:
         if factor.code not in self._learned:
             if factor.uses_response:
-                y = self.y[self.observed]
-                columns = self._respondents(factor.columns) | {RESPONSE: pd.Series(y)}
-                learned, _, contrast = self._evaluator.learn(factor, columns, len(y))
-                require_row_wise(learned, "unobserved responses")
+                learned, _, contrast = self._learn_on_respondents(factor)
+                # A fit from format version 1 has passed this check in its day.
+                if self.scope.as_held:
+                    require_row_wise(learned, "unobserved responses")
             else:
-                learned, values, contrast = self._evaluator.learn(factor, self.columns, self.n)
+                whole = self._gaps.reads_all_rows(factor, self.keep)
+                rows = (self._all, self.keep) if whole else (self._table, None)
+                learned, values, contrast = self._evaluator.learn(factor, *rows)
                 self._values[factor.code] = values
             if learned.levels is not None and len(learned.levels) == 1:
                 self.notes.append(
@@ -204,9 +236,57 @@ class Designs:
             self._learned[factor.code], self._contrasts[factor.code] = learned, contrast
         return self._learned[factor.code]
 
+    def _foresee(self, factor: Factor) -> Learned:
+        """Describe a factor, without building it if it has many columns."""
+        if factor.code not in self._widths:
+            table = self._table.with_response(self.y) if factor.uses_response else self._table
+            width = self._evaluator.width(factor, table)
+            if (
+                width > 16
+                and re.fullmatch(r"bs\((?!.*knots).*", factor.code)
+                and width <= MAX_COLUMNS
+            ):
+                # Tied knots merge.
+                width = min(width, math.prod(table.plain[k].nunique(False) for k in factor.inputs))
+            self._widths[factor.code] = width
+        width = self._widths[factor.code]
+        return self._learned.get(factor.code) or (
+            Learned(factor, None, width) if width > 1 else self._learn(factor)
+        )
+
+    def _require_size(self, side: Side) -> None:
+        terms = [[self._foresee(factor) for factor in term] for term in self._gapless(side)]
+        check_size(terms, side.intercept, self._contrasts, self.n)
+
+    def _gapless(self, side: Side) -> list[tuple[Factor, ...]]:
+        """Fill and flag the gaps of a column that the default outcome model takes bare."""
+        terms = []
+        for term in side.terms:
+            name = term[0].columns[0] if term[0].is_column else ""
+            if name not in self._table.held or not (column := self.columns[name]).hasnans:
+                terms.append(term)
+                continue
+            numeric = column.dtype == float
+            codes = ("{}.fillna(0)", "{}.isna()") if numeric else ("C({}.astype(object).map(str))",)
+            terms += [(Factor(c.format(name), c.format(term[0].code), (name,)),) for c in codes]
+        return list(unique_terms(terms))
+
     def _layout(self, side: Side) -> Layout:
-        terms = [[self._learn(factor) for factor in term] for term in side.terms]
-        check_size(terms, side.intercept, self.n)
+        terms = [[self._learn(factor) for factor in term] for term in self._gapless(side)]
+        check_size(terms, side.intercept, self._contrasts, self.n)
         for term in terms:
             require_respondents(term, self._values, self.observed)
-        return lay_out(terms, side.intercept, self._contrasts)
+        layout = lay_out(terms, side.intercept, self._contrasts)
+        if widest := max(layout.terms, key=lambda term: len(term.names), default=None):
+            require_size(widest.label, self.n, len(layout.names))
+        return layout
+
+
+def _with_numeric_response(table: Table, formulas: Formulas) -> Table:
+    """Read the response's columns as numbers, even from text unless the formula expects text."""
+    numbers = {name: as_numbers(table.plain[name], name) for name in formulas.response_columns}
+    held = dict(table.held)
+    for name in numbers:
+        if name in held and held[name].dtype == object and not formulas.response.reads_text:
+            held[name] = numbers[name]
+    return replace(table, plain={**table.plain, **numbers}, held=held)

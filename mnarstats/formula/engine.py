@@ -21,9 +21,13 @@ class Engine(Protocol):
     """A module that knows one library's grammar and functions."""
 
     FUNCTIONS: dict[str, Any]
+    BASES: dict[Any, str]
 
     def parse(self, formula: str, columns: Sequence[str]) -> Parsed:
         """Split a formula into terms and factors."""
+
+    def choose(self, function: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
+        """Return the function that a call means, where ours stands in for the library's."""
 
     def unwrap(self, value: Any) -> Any:
         """Turn one of the library's own value types into a plain one."""

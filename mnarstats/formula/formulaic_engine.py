@@ -1,21 +1,21 @@
 """formulaic's grammar and functions."""
 
+import functools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import patsy
 from formulaic import FactorValues, Formula, SimpleFormula
 from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import Contrasts
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
+from mnarstats.formula import transforms
 from mnarstats.formula.engine import Parsed
-from mnarstats.formula.transforms import SHARED, Categorical
-
-# `hashed` encodes itself inside formulaic's materializer, which is not used.
-FUNCTIONS = {**{k: v for k, v in TRANSFORMS.items() if k not in ("hashed", "Q")}, **SHARED}
+from mnarstats.formula.splines import bs
+from mnarstats.formula.transforms import CONTRASTS, SHARED, Categorical
 
 _BACKTICKS = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
@@ -26,33 +26,81 @@ def parse(formula: str, columns: Sequence[str]) -> Parsed:
     left, right = getattr(parsed, "lhs", ()), getattr(parsed, "rhs", parsed)
     if not isinstance(right, SimpleFormula):
         raise ValueError("formulas in several parts, split by '|', are not supported")
-    terms = [tuple(map(_code, term.factors)) for term in right]
+    code = functools.partial(_code, columns=columns)
+    terms = [tuple(map(code, term.factors)) for term in right]
     return Parsed(
-        tuple(tuple(map(_code, term.factors)) for term in left),
+        tuple(tuple(map(code, term.factors)) for term in left),
         tuple(term for term in terms if term != ("1",)),
         ("1",) in terms,
     )
 
 
-def _code(factor: Any) -> str:
+def _code(factor: Any, columns: Sequence[str]) -> str:
     if factor.eval_method.value == "lookup":
-        return factor.expr if factor.expr.isidentifier() else f"Q({factor.expr!r})"
+        # formulaic takes day.dt.month for one name.
+        head, *tail = factor.expr.split(".")
+        attribute = (
+            head in columns
+            and factor.expr not in columns
+            and all(map(str.isidentifier, [head, *tail]))
+        )
+        return factor.expr if factor.expr.isidentifier() or attribute else f"Q({factor.expr!r})"
     return _BACKTICKS.sub(lambda match: match[1] or f"Q({match[2]!r})", factor.expr)
 
 
+def choose(function: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """Hand a call to formulaic's own function if it has arguments that only that one takes."""
+    if function is bs and ("extrapolation" in kwargs or len(args) > 7):
+        return TRANSFORMS["bs"]
+    for name in CONTRASTS:
+        if function is SHARED[name]:
+            try:
+                function(*args, **kwargs)
+            except TypeError:
+                return TRANSFORMS[name]
+    return function
+
+
 def unwrap(value: Any) -> Any:
-    """Turn formulaic's wrapped values and contrasts into plain ones."""
+    """Turn formulaic's wrapped values into plain ones."""
     if isinstance(value, FactorValues):
+        if value.__formulaic_metadata__.kind.value == "categorical":
+            return Categorical(value.__wrapped__)
         value = value.__wrapped__
     if isinstance(value, dict):
         return np.column_stack([v for k, v in value.items() if not str(k).startswith("__")])
-    if isinstance(value, Categorical):
-        contrast = value.contrast
-        if isinstance(contrast, type) and issubclass(contrast, Contrasts):
-            contrast = contrast()
-        if isinstance(contrast, Contrasts):
-            return replace(value, contrast=_Contrast(contrast))
     return value
+
+
+def _mark(
+    data: Any,
+    contrasts: Any = None,
+    levels: Sequence[Any] | None = None,
+    *,
+    spans_intercept: bool = True,
+    contrast: Any = None,
+) -> Categorical:
+    """Mark values as levels as formulaic's `C` does, where the outermost alone counts."""
+    coding = contrast if contrasts is None else contrasts
+    if isinstance(coding, type) and issubclass(coding, Contrasts):
+        coding = coding()
+    if isinstance(coding, dict):
+        coding = CustomContrasts(coding)
+    if isinstance(coding, CustomContrasts):
+        names = coding.get_coding_column_names([])
+        coding = patsy.ContrastMatrix(coding.contrasts, [f"[{name}]" for name in names])
+    elif not spans_intercept and not np.ndim(coding):
+        coding = _Contrast(TreatmentContrasts(), reducible=False)
+    elif isinstance(coding, Contrasts):
+        coding = _Contrast(coding)
+    data = unwrap(data)
+    return Categorical(data.data if isinstance(data, Categorical) else data, coding, levels)
+
+
+def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> Categorical:
+    """Take formulaic's buckets as levels. An empty bucket has no column, as for any level."""
+    buckets = TRANSFORMS["hashed"](data, levels, **options).__wrapped__
+    return _mark(buckets, contrasts, None if contrasts is None else range(levels))
 
 
 @dataclass(frozen=True)
@@ -60,15 +108,20 @@ class _Contrast:
     """A formulaic contrast behind patsy's contrast protocol."""
 
     contrast: Contrasts
+    reducible: bool = True
 
     def code_with_intercept(self, levels: Sequence[Any]) -> patsy.ContrastMatrix:
         return self._code(levels, reduced=False)
 
     def code_without_intercept(self, levels: Sequence[Any]) -> patsy.ContrastMatrix:
-        return self._code(levels, reduced=True)
+        return self._code(levels, reduced=self.reducible)
 
     def _code(self, levels: Sequence[Any], reduced: bool) -> patsy.ContrastMatrix:
         matrix: Any = self.contrast.get_coding_matrix(list(levels), reduced_rank=reduced)
         pattern = self.contrast.get_factor_format(list(levels), reduced_rank=reduced)
         suffixes = [pattern.format(name="", field=field) for field in matrix.columns]
         return patsy.ContrastMatrix(matrix.to_numpy(), suffixes)
+
+
+FUNCTIONS = {**TRANSFORMS, **SHARED, "C": _mark, "hashed": _hashed}
+BASES = transforms.BASES | {TRANSFORMS[name]: name for name in ("bs", "cr", "cc", "poly")}

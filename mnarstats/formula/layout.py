@@ -1,5 +1,6 @@
 """Which columns each term gives: plain data, so that it can be pickled and saved."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -68,16 +69,31 @@ class Layout:
         return matrix
 
 
-def check_size(terms: Sequence[Sequence[Learned]], intercept: bool, n: int) -> None:
+def check_size(
+    terms: Sequence[Sequence[Learned]], intercept: bool, contrasts: Mapping[str, Any], n: int
+) -> None:
     """Refuse a design that would be too large, from its levels alone."""
-    widths = {
-        ":".join(part.factor.label for part in term): math.prod(
-            part.width if part.levels is None else max(len(part.levels) - 1, 1) for part in term
-        )
-        for term in terms
-    }
-    if widths:
-        require_size(max(widths, key=widths.__getitem__), n, sum(widths.values()) + intercept)
+    # An interaction spans its margins too, whether or not the formula names them.
+    counted: set[frozenset[str]] = {frozenset()} if intercept else set()
+    total, widest = int(intercept), (0, "")
+    for term in terms:
+        fixed, levels = {}, {}
+        for part in term:
+            contrast = contrasts.get(code := part.factor.code)
+            matrix: Any = getattr(contrast, "matrix", contrast)
+            if part.levels is None or np.ndim(matrix) == 2:
+                fixed[code] = part.width if part.levels is None else np.shape(matrix)[1]
+            elif len(part.levels) > 1:
+                levels[code] = len(part.levels)
+        label, width = ":".join(part.factor.label for part in term), math.prod(fixed.values())
+        require_size(label, n, span := width * math.prod(levels.values()))
+        widest = max(widest, (span, label))
+        for size in range(len(levels) + 1):
+            for margin in itertools.combinations(levels, size):
+                if (block := frozenset([*fixed, *margin])) not in counted:
+                    counted.add(block)
+                    total += width * math.prod(levels[code] - 1 for code in margin)
+        require_size(widest[1], n, total)
 
 
 def lay_out(

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import patsy
+import patsy.builtins
 
+from mnarstats.formula import transforms
 from mnarstats.formula.engine import Parsed
-from mnarstats.formula.transforms import SHARED, standardize
+from mnarstats.formula.transforms import SHARED, Categorical, standardize
 
 FUNCTIONS = {"cr": patsy.cr, "cc": patsy.cc, "te": patsy.te, "scale": standardize, **SHARED}
+BASES = transforms.BASES
 
 
 def parse(formula: str, columns: Sequence[str]) -> Parsed:
@@ -21,6 +24,13 @@ def parse(formula: str, columns: Sequence[str]) -> Parsed:
     return Parsed(left, right, patsy.INTERCEPT in description.rhs_termlist)
 
 
+def choose(function: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """Return the function as it is: ours take all of patsy's arguments."""
+    return function
+
+
 def unwrap(value: Any) -> Any:
-    """Return the value as it is: patsy's functions give plain arrays."""
+    """Turn what patsy's own `C` gives, inside a function of the user's, into what ours does."""
+    if type(value) is type(patsy.builtins.C(())):
+        return Categorical(value.data, value.contrast, value.levels)
     return value

@@ -1,13 +1,15 @@
 """Read the formulas, and give `R`, `Y` and the response their roles."""
 
 import ast
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mnarstats.errors import DataError, FormulaError
 from mnarstats.formula.engine import Parsed
-from mnarstats.formula.scope import RESPONSE, Factor, Scope, quoted_name
+from mnarstats.formula.expressions import RESPONSE, quoted_name
+from mnarstats.formula.scope import Factor, Scope
 from mnarstats.support.options import listing
 
 Y = Factor("Y", RESPONSE)
@@ -56,7 +58,8 @@ def read_formulas(
     if not own:
         raise FormulaError(
             f"The response {response.label!r} must use a column that is not also on the right "
-            f"side of {formula!r}. Remove it from the right side."
+            f"side of {formula!r}. Remove it from the right side, or add its lag to the data "
+            "as a column."
         )
     # In I(pay / hours), complete hours may serve as a covariate of the other formulas.
     own = tuple(name for name in own if scope.columns[name].hasnans) or own
@@ -72,7 +75,7 @@ def read_formulas(
             tuple(_selection_factor(scope, code, response, own) for code in term)
             for term in parsed.terms
         ]
-        selection = Side(_unique(terms), parsed.intercept)
+        selection = Side(unique_terms(terms), parsed.intercept)
     if outcome is not None:
         parsed = scope.parse(outcome, "outcome model")
         if parsed.left and parsed.left != (("Y",),):
@@ -99,7 +102,7 @@ def default_outcome(scope: Scope, formulas: Formulas) -> Side:
     # A bare bs(x) spans x. Leaving x out often lets the two models share one design.
     splines = {term[0].code for term in formulas.predictors.terms if len(term) == 1}
     return Side(
-        _unique([t for t in terms if len(t) > 1 or (t and f"bs({t[0].code})" not in splines)])
+        unique_terms([t for t in terms if len(t) > 1 or (t and f"bs({t[0].code})" not in splines)])
     )
 
 
@@ -113,11 +116,13 @@ def _left(parsed: Parsed, formula: str, expected: str) -> str:
 
 
 def _side(scope: Scope, parsed: Parsed) -> Side:
-    terms = [tuple(map(scope.factor, term)) for term in parsed.terms]
-    return Side(_unique(terms), parsed.intercept)
+    factor = functools.cache(scope.factor)
+    terms = [tuple(map(factor, term)) for term in parsed.terms]
+    return Side(unique_terms(terms), parsed.intercept)
 
 
-def _unique(terms: list[tuple[Factor, ...]]) -> tuple[tuple[Factor, ...], ...]:
+def unique_terms(terms: list[tuple[Factor, ...]]) -> tuple[tuple[Factor, ...], ...]:
+    """Keep the first spelling of each term."""
     first: dict[frozenset[str], tuple[Factor, ...]] = {}
     for term in terms:
         first.setdefault(frozenset(factor.code for factor in term), term)

@@ -1,21 +1,91 @@
 """The one row mask, and who among those rows responded."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mnarstats.errors import DataError
 from mnarstats.formula.columns import distinct
-from mnarstats.formula.evaluate import Learned
+from mnarstats.formula.evaluate import Evaluator, Learned
+from mnarstats.formula.gaps import lost_by_order, may_fill, runs, unfilled
+from mnarstats.formula.roles import Formulas
+from mnarstats.formula.scope import Factor
+from mnarstats.formula.table import Table
 from mnarstats.support.options import listing
 
 
+class Gaps:
+    """Which rows of the whole data the formulas cannot use.
+
+    Attributes
+    ----------
+    covariates : dict of ndarray of bool
+        For each covariate, its gaps that some term does not fill; for a lag, the gaps it makes.
+    response : ndarray of bool
+        The rows whose response is missing.
+    """
+
+    def __init__(self, evaluator: Evaluator, formulas: Formulas, table: Table) -> None:
+        self._evaluator, self._table = evaluator, table
+        self._lost_by_order: dict[Factor, np.ndarray | None] = {}
+        sides = (formulas.predictors, formulas.missingness, formulas.outcome)
+        factors = dict.fromkeys(f for side in sides if side for f in side.factors)
+        response, own = formulas.response, formulas.response_columns
+        used = {*formulas.by, *(name for f in (response, *factors) for name in f.columns)}
+        gaps = {name: table.gaps([name]) for name in table.plain if name in used}
+        self.covariates = {k: gap & (k in formulas.by) for k, gap in gaps.items() if k not in own}
+        for factor in (response, *factors):
+            if not (names := [name for name in factor.columns if name not in own]):
+                continue
+            gappy = np.any([gaps[name] for name in names], axis=0)
+            lost = self._unfilled(factor, own, gappy) if may_fill(factor, table) else gappy
+            for name in names:
+                self.covariates[name] |= lost & gaps[name]
+            if (made := lost & ~gappy).any():
+                self.covariates[factor.label] = made
+        self.response = np.any([gaps[name] for name in own], axis=0)
+        if len(own) > 1:
+            # In I(wage + bonus.fillna(0)), a gap in the bonus alone leaves a response.
+            self.response = unfilled(evaluator, response, table) & self.response
+            self.response |= np.all([gaps[name] for name in own], axis=0)
+
+    def in_order(self, factor: Factor) -> bool:
+        """Tell whether a factor reads the rows in their order, as a lag does."""
+        return self._lost(factor) is not None
+
+    def reads_all_rows(self, factor: Factor, keep: np.ndarray) -> bool:
+        """Tell whether a factor must see the dropped rows too, as it does in statsmodels."""
+        if not may_fill(factor, self._table) or keep.all():
+            return False
+        fills = self._table.gaps(factor.columns)[keep].any()
+        return self.in_order(factor) or (fills and runs(self._evaluator, factor, self._table))
+
+    def _lost(self, factor: Factor) -> np.ndarray | None:
+        if factor not in self._lost_by_order:
+            self._lost_by_order[factor] = lost_by_order(self._evaluator, factor, self._table)
+        return self._lost_by_order[factor]
+
+    def _unfilled(self, factor: Factor, own: Sequence[str], gappy: np.ndarray) -> np.ndarray:
+        table = self._table
+        if not factor.uses_response and not set(own) & set(factor.columns):
+            if (lost := self._lost(factor)) is not None:
+                return lost
+        elif gappy.any():
+            # Any response will do to show what becomes of the covariates' gaps.
+            seen = np.full(table.n, table.gaps(own).argmin())
+            stand_in = table.take(seen, [name for name in own if name in factor.columns])
+            plain, held = {**table.plain, **stand_in.plain}, {**table.held, **stand_in.held}
+            table = replace(table, plain=plain, held=held).with_response(np.ones(table.n))
+        return unfilled(self._evaluator, factor, table) if gappy.any() else gappy
+
+
 def complete_rows(
-    covariates: Sequence[pd.Series], weighted: np.ndarray, missing: str
+    gaps: Mapping[str, np.ndarray], weighted: np.ndarray, missing: str
 ) -> tuple[np.ndarray, str]:
-    """Mark the weighted rows with every covariate, and say what was dropped, if anything."""
-    gaps = {column.name: column.isna().to_numpy() & weighted for column in covariates}
+    """Mark the weighted rows with none of these gaps, and say what was dropped, if anything."""
+    gaps = {name: gap & weighted for name, gap in gaps.items()}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     if not gaps:
         return weighted, ""

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import copy
+import re
 import sys
 import unicodedata
 from collections import ChainMap
@@ -17,11 +18,12 @@ import patsy
 from pandas.api import types
 
 from mnarstats.errors import DataError, FormulaError, OptionError
-from mnarstats.formula.columns import as_frame, plain, take_column
+from mnarstats.formula.columns import as_dates, as_frame, one_column, plain
 from mnarstats.formula.engine import Parsed, get_engine
+from mnarstats.formula.expansion import require_few_terms
+from mnarstats.formula.expressions import RESPONSE, is_simple, quoted_name
+from mnarstats.formula.table import Table, as_held
 from mnarstats.support.options import count, suggest
-
-RESPONSE = "_mnarstats_response_"
 
 
 def caller_names(eval_env: Any) -> Mapping[str, Any]:
@@ -84,6 +86,31 @@ class Factor:
         """Whether this is just a column, untransformed."""
         return len(self.columns) == 1 and self.code == f"Q({self.columns[0]!r})"
 
+    @property
+    def inputs(self) -> list[str]:
+        """The columns read, with `Y` among them."""
+        return [*self.columns, *[RESPONSE] * self.uses_response]
+
+    @property
+    def reads_labels(self) -> bool:
+        """Whether the code refers to the data's index."""
+        return bool(re.search(r"\.index\b|\blevel=", self.code))
+
+    @property
+    def reads_text(self) -> bool:
+        """Whether the code has any text in it, or calls text's methods."""
+        return bool(re.search(r"""['"]|\bstr\b""", re.sub(r"Q\(.*?['\"]\)", "", self.code)))
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the code alone shows that this works row by row and fills no gap."""
+        return is_simple(self.code, self.names, True)
+
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether this is simple, and plain columns serve it as well as the user's own."""
+        return is_simple(self.code, self.names, False)
+
 
 def snapshot(data: Any) -> pd.DataFrame:
     """Copy the training data, so that the caller's later edits cannot reach the model."""
@@ -95,13 +122,21 @@ def snapshot(data: Any) -> pd.DataFrame:
 
 
 class Scope:
-    """The data's columns, the caller's names and the engine's functions, in that order."""
+    """The data's columns, the caller's names and the engine's functions, in that order.
 
-    def __init__(self, frame: pd.DataFrame, names: Mapping[str, Any], engine: str) -> None:
-        self.frame = frame
-        self.engine = engine
+    `columns` holds the columns in use in plain form, and `held` those that expressions see in the
+    user's own types. Unless `as_held`, there are none: that is how format version 1 was fitted.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, names: Mapping[str, Any], engine: str, as_held: bool = True
+    ) -> None:
+        self.frame, self.engine, self.as_held = frame, engine, as_held
         self.captured: dict[str, Any] = {}
         self.columns: dict[str, pd.Series] = {}
+        self.held: dict[str, pd.Series] = {}
+        self._vectors: dict[str, pd.Series] = {}
+        self._labelled = False
         self._names = names
         # Python normalises identifiers, and Korean names from macOS files are not normalised.
         self._spellings = {
@@ -114,6 +149,7 @@ class Scope:
         """Split a formula with the engine's grammar."""
         if not isinstance(formula, str):
             raise OptionError(f"The {role} must be a string such as 'y ~ x', not {formula!r}.")
+        require_few_terms(formula, len(self.frame), list(self._spellings.values()))
         try:
             return get_engine(self.engine).parse(formula, list(self._spellings.values()))
         except Exception as error:
@@ -154,13 +190,33 @@ class Scope:
         tree = tree or self.syntax(code)
         resolver = _Resolver(self, code, tree)
         resolved = ast.unparse(resolver.visit(tree))
-        return Factor(code, resolved, tuple(resolver.columns), tuple(resolver.names))
+        return self._load(Factor(code, resolved, tuple(resolver.columns), tuple(resolver.names)))
 
     def column_factor(self, name: str) -> Factor:
         """Make the factor that is just one column."""
-        if name not in self.columns:
-            self.columns[name] = take_column(self.frame, name)
-        return Factor(name, f"Q({name!r})", (name,))
+        return self._load(Factor(name, f"Q({name!r})", (name,)))
+
+    def table(self) -> Table:
+        """Gather the columns in use on all rows."""
+        integers = frozenset(name for name, held in self.held.items() if held.dtype.kind == "i")
+        index = self.frame.index if self._labelled else None
+        return Table(len(self.frame), dict(self.columns), dict(self.held), integers, index)
+
+    def _load(self, factor: Factor) -> Factor:
+        typed = self.as_held and not factor.is_arithmetic
+        self._labelled |= typed and factor.reads_labels
+        # Only an expression that could clean it up may read text among numbers.
+        mixed = typed and not factor.is_simple
+        for name in factor.columns:
+            suspect = name in self.held and self.held[name].dtype == object and not mixed
+            if name in self.columns and not suspect and (name in self.held or not typed):
+                continue
+            given = self._vectors[name] if name in self._vectors else one_column(self.frame, name)
+            column = plain(given, name, mixed)
+            self.columns[name] = as_dates(column) if self.as_held else column
+            if typed:
+                self.held[name] = as_held(given, self.columns[name])
+        return factor
 
     def resolve(self, name: str, called: bool, code: str) -> tuple[str, str]:
         """Classify a name as a "column", one of the caller's "names", or "built in"."""
@@ -191,7 +247,7 @@ class Scope:
         vector = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
         per_frame = vector and getattr(value, "ndim", 1) == 1 and len(value) == len(self.frame)
         if per_frame or (vector and code.strip() == name):
-            self.columns[name] = plain(per_row(value, repr(name), self.frame), name)
+            self._vectors[name] = per_row(value, repr(name), self.frame).copy()
             return "column", name
         # A copy, so that the caller's later edits cannot reach the results.
         self.captured[name] = copy.copy(value) if vector or isinstance(value, dict | set) else value
@@ -202,15 +258,9 @@ class Scope:
         for name in self._spellings.values():
             if not name.isidentifier() and name.replace(" ", "") in squeezed:
                 return f"Write the column {name!r} as Q({name!r})."
+        if self.engine == "formulaic" and ")." in squeezed:
+            return "formulaic needs a chain of calls inside I(), as in I(x.abs().clip(1))."
         return "Check its operators and brackets; terms are joined by '+'."
-
-
-def quoted_name(node: ast.AST) -> str | None:
-    """Return the name inside `Q("name")`, if the node is that."""
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-            return name
-    return None
 
 
 class _Resolver(ast.NodeTransformer):
@@ -245,6 +295,5 @@ class _Resolver(ast.NodeTransformer):
         return node
 
     def _column(self, name: str) -> ast.expr:
-        self.scope.column_factor(name)
         self.columns[name] = None
         return ast.Call(ast.Name("Q", ast.Load()), [ast.Constant(name)], [])

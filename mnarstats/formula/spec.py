@@ -1,5 +1,6 @@
 """Rebuild design columns later: for new data, and for other values of `Y`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.errors import DataError, ExtrapolationWarning, FormulaError
-from mnarstats.formula.columns import ColumnType, as_frame, require_finite, select, take_column
+from mnarstats.formula.column_type import ColumnType
+from mnarstats.formula.columns import as_frame, one_column, require_finite
 from mnarstats.formula.evaluate import Evaluator, Learned, require_defined
+from mnarstats.formula.gaps import may_fill, unfilled
 from mnarstats.formula.layout import Layout
-from mnarstats.formula.scope import RESPONSE, Scope
+from mnarstats.formula.limits import MAX_CELLS, fits
+from mnarstats.formula.scope import Scope
+from mnarstats.formula.table import Table
 from mnarstats.support.options import suggest
 from mnarstats.support.warn import warn
 
@@ -41,37 +46,64 @@ class PredictorSpec:
     def rows(self, data: Any) -> Rows:
         """Build the design for new data."""
         frame = as_frame(data)
-        scope = Scope(frame, {}, self.evaluator.engine)
-        columns = {}
+        table = self._read(frame)
+        factors = self.layout.factors
         complete = np.ones(len(frame), dtype=bool)
+        for learned in factors.values():
+            if may_fill(learned.factor, table):
+                require_row_wise(learned, "new data")
+            complete &= ~unfilled(self.evaluator, learned.factor, table, learned)
+        n, width = int(complete.sum()), len(self.layout.names)
+        if not n:
+            return Rows(np.empty((0, width)), complete, frame.index)
+        if not fits(n, width):
+            raise DataError(
+                f"The design for this data is too large: {n:,} rows by {width:,} columns, where "
+                f"the limit is {MAX_CELLS:,} cells. Predict {MAX_CELLS // width:,} rows at a time."
+            )
+        table = table.take(complete)
+        values, outside = {}, {}
+        for code, learned in factors.items():
+            require_row_wise(learned, "new data")
+            outside[learned.factor.label] = beyond = np.zeros(n, dtype=bool)
+            values[code] = self.evaluator.apply(learned, table, beyond)
+            require_defined(learned, values[code], table)
+            if n > 1 and may_fill(learned.factor, table):
+                # New rows can show what the training rows could not.
+                checked = self.evaluator.checked(learned, values[code], table, training=False)
+                require_row_wise(checked, "new data")
+        if labels := [label for label, beyond in outside.items() if beyond.any()]:
+            total = np.any(list(outside.values()), axis=0).sum()
+            warn(
+                f"{total} of {len(frame)} rows lie outside the training range of "
+                f"{', '.join(labels)}. The fit continues linearly there, unsupported by data.",
+                ExtrapolationWarning,
+            )
+        return Rows(self.layout.assemble(values, n), complete, frame.index)
+
+    def _read(self, frame: pd.DataFrame) -> Table:
+        """Give new data's columns the types that they had in training."""
+        scope = Scope(frame, {}, self.evaluator.engine)
+        columns, held = {}, {}
         for name, kind in self.types.items():
             if (found := scope.column_name(name)) is None:
                 raise DataError(
                     f"The model needs the column {name!r}, which this data lacks."
                     f"{suggest(name, frame.columns) or ' Add it.'}"
                 )
-            columns[name] = kind.conform(take_column(frame, found))
+            given = one_column(frame, found)
+            columns[name] = kind.conform(given, name)
             require_finite(columns[name])
-            complete &= columns[name].notna().to_numpy()
-        n = int(complete.sum())
-        if not n:
-            return Rows(np.empty((0, len(self.layout.names))), complete, frame.index)
-        columns = {name: select(column, complete) for name, column in columns.items()}
-        values = {}
-        outside: dict[str, list[np.ndarray]] = {}
-        for code, learned in self.layout.factors.items():
-            require_row_wise(learned, "new data")
-            masks = outside.setdefault(learned.factor.label, [])
-            values[code] = self.evaluator.apply(learned, columns, n, masks)
-            require_defined(learned, values[code], columns)
-        if beyond := {label: masks for label, masks in outside.items() if np.any(masks)}:
-            total = np.any([mask for masks in beyond.values() for mask in masks], axis=0).sum()
-            warn(
-                f"{total} of {len(frame)} rows lie outside the training range of "
-                f"{', '.join(beyond)}. The fit continues linearly there, unsupported by data.",
-                ExtrapolationWarning,
-            )
-        return Rows(self.layout.assemble(values, n), complete, frame.index)
+            if kind.held is not None:
+                held[name] = kind.restore(given, columns[name])
+        integers = frozenset(name for name, kind in self.types.items() if kind.held == "int64")
+        return Table(len(frame), columns, held, integers)
+
+    def needs_whole_numbers(self, name: str) -> bool:
+        """Tell whether an expression may rely on a column's being integers."""
+        factors = [learned.factor for learned in self.layout.factors.values()]
+        used = any(name in factor.columns and not factor.is_simple for factor in factors)
+        return used and self.types[name].held == "int64"
 
     def levels(self, name: str) -> tuple[Any, ...] | None:
         """Return a column's values, if they are few or the formula treats them as levels."""
@@ -93,18 +125,22 @@ class ResponseTerms:
 
     layout: Layout
     evaluator: Evaluator
-    columns: dict[str, pd.Series]
+    table: Table
     values: dict[str, np.ndarray]
+
+    @property
+    def columns(self) -> Mapping[str, pd.Series]:
+        """The plain columns that share a factor with `Y`."""
+        return self.table.plain
 
     def __call__(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Evaluate at `y[i]` for row `rows[i]`, giving NaN where a term is undefined."""
-        columns = {name: select(column, rows) for name, column in self.columns.items()}
-        columns[RESPONSE] = pd.Series(y)
+        table = self.table.take(rows).with_response(y)
         values = {code: value[rows] for code, value in self.values.items()}
         undefined = np.zeros(len(y), dtype=bool)
         for code, learned in self.layout.factors.items():
             if code not in values:
-                values[code] = self.evaluator.apply(learned, columns, len(y))
+                values[code] = self.evaluator.apply(learned, table)
                 if learned.levels is not None:
                     undefined |= values[code] < 0
         with np.errstate(invalid="ignore", over="ignore"):
@@ -118,5 +154,6 @@ def require_row_wise(learned: Learned, purpose: str) -> None:
     if not learned.row_wise:
         raise FormulaError(
             f"The term {learned.factor.label!r} depends on all the rows it is given, so it would "
-            f"change its meaning on {purpose}. Use center(), standardize() or fixed constants."
+            f"change its meaning on {purpose}. Use center(), standardize() or fixed constants, or "
+            "add it to the data as a column."
         )

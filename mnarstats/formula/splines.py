@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from mnarstats.errors import FormulaError
-from mnarstats.formula.limits import MAX_COLUMNS, require_size
 from mnarstats.support.options import check_keywords, count
 
 
@@ -40,7 +39,6 @@ def bs(
             degree = 1 if df is None and knots is None else 3
         degree = count("The degree of bs()", degree, 0)
         n_knots = 2 if df is None else _knot_count(df, degree, include_intercept)
-        require_size("bs()", len(values), min(n_knots + degree, MAX_COLUMNS + 1))
         low = float(values.min() if lower_bound is None else lower_bound)
         high = float(values.max() if upper_bound is None else upper_bound)
         if not low < high:

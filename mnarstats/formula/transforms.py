@@ -13,11 +13,22 @@ from mnarstats.formula.splines import bs
 
 @dataclass(frozen=True)
 class Categorical:
-    """Values marked as levels, with the coding asked for: `C()` in a formula."""
+    """Values that are levels, with the coding asked for if they are `marked` by `C()`."""
 
     data: Any
     contrast: Any = None
     levels: Sequence[Any] | None = None
+    marked: bool = True
+
+
+def mark(data: Any, contrast: Any = None, levels: Sequence[Any] | None = None) -> Categorical:
+    """Mark values as levels, keeping what an inner `C()` says and this one does not."""
+    inner = data if isinstance(data, Categorical) else Categorical(data)
+    return Categorical(
+        inner.data,
+        inner.contrast if contrast is None else contrast,
+        inner.levels if levels is None else levels,
+    )
 
 
 def center(x: ArrayLike, *, _state: dict[str, Any]) -> np.ndarray:
@@ -44,13 +55,18 @@ def standardize(
 
 
 STATEFUL = (bs, center, standardize)
+CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
 SHARED: dict[str, Any] = {
     "np": np,
     "bs": bs,
     "center": center,
     "standardize": standardize,
-    "C": Categorical,
+    "C": mark,
     "I": lambda x: x,
-    **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff")},
+    "ContrastMatrix": patsy.ContrastMatrix,
+    **{name: getattr(patsy, name) for name in CONTRASTS},
 }
+
+# The functions that make many columns, by the rule that gives their number.
+BASES: dict[Any, str] = {bs: "bs", patsy.bs: "bs", patsy.cr: "cr", patsy.cc: "cc", patsy.te: "te"}

@@ -24,7 +24,7 @@ class Analysis:
     def rows(self) -> Rows:
         """Return the columns in use, with all else that it takes to fit them again."""
         inputs = self.inputs
-        frame = pd.DataFrame(inputs.columns).set_axis(inputs.frame.index)
+        frame = pd.DataFrame(inputs.columns | inputs.held).set_axis(inputs.frame.index)
         return Rows(inputs.arguments, frame, inputs.names, inputs.sampling, self.fit.settings)
 
     def spread(self, mean_std_err: float) -> Spread:

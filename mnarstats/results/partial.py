@@ -93,4 +93,5 @@ def _values(spec: PredictorSpec, name: str, n: int) -> tuple[list[Any], bool]:
         raise OptionError(f"{name!r} has too many levels to plot. Fix it with at= instead.")
     if n == 3:
         return sorted(set(quartiles[1:4])), True
-    return list(np.linspace(quartiles[0], quartiles[-1], n)), True
+    grid = np.linspace(quartiles[0], quartiles[-1], n)
+    return list(np.unique(grid.round()) if spec.needs_whole_numbers(name) else grid), True

@@ -15,7 +15,11 @@ from mnarstats.support.options import choice, listing, number
 
 @dataclass(frozen=True)
 class Arguments:
-    """What is estimated, apart from the data and its survey design."""
+    """What is estimated, apart from the data and its survey design.
+
+    `as_held` is false only for fits from format version 1, whose expressions saw plain columns
+    and filled no gaps.
+    """
 
     formula: str
     missingness: str | None
@@ -27,6 +31,7 @@ class Arguments:
     max_weight: float | None
     missing: str
     engine: str
+    as_held: bool = True
 
     def __post_init__(self) -> None:
         choice("method", self.method, list(ADJUSTMENTS))

@@ -14,11 +14,15 @@ from mnarstats.specification.arguments import Arguments
 
 @dataclass(frozen=True)
 class Inputs:
-    """What a model was made from: the whole `frame`, and the `columns` and `names` it uses."""
+    """What a model was made from: the whole `frame`, and the `columns` and `names` it uses.
+
+    `held` has some of the columns again, in the types that expressions saw.
+    """
 
     arguments: Arguments
     frame: pd.DataFrame
     columns: dict[str, pd.Series]
+    held: dict[str, pd.Series]
     names: dict[str, Any]
     sampling: Sampling
     keep: np.ndarray
@@ -33,6 +37,6 @@ class Inputs:
     ) -> "Inputs":
         """Keep what results need of the designs, whose matrices can then be freed."""
         scope, formulas = designs.scope, designs.formulas
-        data = scope.frame, scope.columns, scope.captured, sampling, designs.keep
+        data = scope.frame, scope.columns, scope.held, scope.captured, sampling, designs.keep
         response = formulas.response.label, formulas.response_columns
         return cls(arguments, *data, *response, spec, tuple(designs.notes))

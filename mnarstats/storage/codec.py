@@ -64,7 +64,13 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
             return "categorical", [codes, dtype.categories.tolist(), bool(dtype.ordered)]
         if isinstance(dtype, np.dtype) and dtype.kind != "O":
             return "series", [value.to_numpy(), None]
-        return "series", [value.astype(object).where(value.notna(), None).tolist(), str(dtype)]
+        # An expression can tell a gap that is NaN from one that is None.
+        kept = (
+            value.notna() | (value.map(lambda item: isinstance(item, float)))
+            if dtype == "object"
+            else value.notna()
+        )
+        return "series", [value.astype(object).where(kept, None).tolist(), str(dtype)]
     raise StorageError(
         f"A value of type {type(value).__name__} cannot be stored without pickle. Use pickle for "
         "these results, or replace it with plain numbers or text."

@@ -12,7 +12,7 @@ from typing import Any
 from mnarstats.boosting.descent import Plan
 from mnarstats.boosting.learner import Ensemble, Linear
 from mnarstats.boosting.trees import Tree
-from mnarstats.formula.columns import ColumnType
+from mnarstats.formula.column_type import ColumnType
 from mnarstats.formula.evaluate import Evaluator, Learned
 from mnarstats.formula.layout import Layout, Term
 from mnarstats.formula.sampling import Sampling
@@ -61,14 +61,15 @@ PLAN = Kind(Plan, "learner learning_rate max_iter tol seed")
 KINDS = {
     "arguments": Kind(
         Arguments,
-        "formula missingness method loss outcome_model link gamma_y max_weight missing engine",
+        "formula missingness method loss outcome_model link gamma_y max_weight missing engine "
+        "as_held",
     ),
-    "column_type": Kind(ColumnType, "kind typical quartiles levels ordered"),
+    "column_type": Kind(ColumnType, "kind typical quartiles levels ordered held"),
     "ensemble": Kind(Ensemble, "start lengths pieces"),
     "evaluator": Kind(Evaluator, "engine names state"),
     "factor": Kind(Factor, "label code columns names"),
     "layout": Kind(Layout, "terms factors"),
-    "learned_factor": Kind(Learned, "factor levels width row_wise"),
+    "learned_factor": Kind(Learned, "factor levels width row_wise held"),
     "linear": Kind(Linear, "coef term"),
     "propensity": Kind(
         PropensityRecord,
@@ -91,7 +92,14 @@ KINDS = {
 }
 
 # For each old version, what turns the fields of a kind into those of the next version.
-MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {1: {}}
+MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
+    # Expressions saw plain columns, with integers as floats, and filled no gaps.
+    1: {
+        "arguments": lambda fields: fields | {"as_held": False},
+        "column_type": lambda fields: fields | {"held": None},
+        "learned_factor": lambda fields: fields | {"held": False},
+    }
+}
 
 
 def migrate(tag: str, fields: Fields, version: int) -> Fields:
