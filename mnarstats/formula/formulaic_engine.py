@@ -52,6 +52,12 @@ def choose(function: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
     """Hand a call to formulaic's own function if it has arguments that only that one takes."""
     if function is bs and ("extrapolation" in kwargs or len(args) > 7):
         return TRANSFORMS["bs"]
+    computes = (
+        function is TRANSFORMS.get("lag") or getattr(function, "__module__", "") == "_operator"
+    )
+    if computes and args and isinstance(args[0], Categorical):
+        # What formulaic's C() gives still acts as the column inside it.
+        return lambda marked, *rest, **options: function(marked.data, *rest, **options)
     for name in CONTRASTS:
         if function is SHARED[name]:
             try:

@@ -66,6 +66,7 @@ def test_contrasts_are_the_engines_own(frame, terms, engine):
     "terms",
     [
         "hashed(g, levels=50)",
+        "I(C(k) == 2)",
         "C(k, spans_intercept=False)",
         "bs(x, df=5, extrapolation='clip')",
         "poly(k * 10**9, 2, raw=False) + scale(z, center=False)",
@@ -76,7 +77,9 @@ def test_formulaics_other_functions(frame, terms):
     np.testing.assert_allclose(results.predict(frame), own_fit(terms, frame, "formulaic"))
 
 
-@pytest.mark.parametrize("terms", ["lag(x)", "x + lag(x, 2) + lag(z, -1)", "C(lag(k))", "lag(g):x"])
+@pytest.mark.parametrize(
+    "terms", ["lag(x)", "x + lag(x, 2) + lag(z, -1)", "C(lag(k))", "lag(C(k))", "lag(g):x"]
+)
 def test_lag(frame, terms):
     data = frame.assign(x=frame["x"].mask(frame.index % 50 == 7))
     with pytest.warns(DataWarning, match="Dropped"):
@@ -131,7 +134,7 @@ COLUMNS = {
         ["a", "a.fillna(0)", "C(a.isna())", "np.where(np.isnan(a), 1, a)"],
     ),
     "s": (["object"], ["C(s.fillna('none'))", "C(s.notna())"]),
-    "day": (["datetime64[ns]", "datetime64[s]"], ["I(day.dt.dayofweek)", "C(day.dt.month)"]),
+    "day": (["datetime64[ns]", "datetime64[s]"], ["I(day.dt.day_of_week)", "C(day.dt.month)"]),
 }
 
 

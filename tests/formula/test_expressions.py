@@ -89,7 +89,7 @@ TYPED = [
     "I(serial % 10)",
     "I(RATES[k - 1])",
     "I(tenth == 0.1)",
-    "C(day.dt.month) + day.dt.dayofweek",
+    "C(day.dt.month) + day.dt.day_of_week",
     "month.dt.month",
     "o.cat.codes + I(o > 'a')",
     "C(reply.astype(str))",
@@ -150,7 +150,7 @@ def test_a_fraction_among_new_integers_changes_no_other_row(data, engine):
 def test_new_data_takes_the_type_of_floats_and_dates(data, engine):
     results = naive(data.astype({"k": float}), "C(k.astype(str), Treatment('2.0'))", engine=engine)
     np.testing.assert_allclose(results.predict(data), results.fittedvalues)
-    results = naive(data, "I(day.astype('int64') / 1e15) + day.dt.dayofweek", engine=engine)
+    results = naive(data, "I(day.astype('int64') / 1e15) + day.dt.day_of_week", engine=engine)
     for day in (data["day"].dt.date, data["day"].astype(str), data["day"].dt.as_unit("s")):
         np.testing.assert_allclose(results.predict({"day": day}), results.fittedvalues)
     with pytest.raises(DataError, match="'day' had the type datetime"):
