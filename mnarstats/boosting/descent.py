@@ -92,7 +92,7 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
     start_risk = risk = sample.risk(current, prediction)
     if plan.max_iter == 0:
         is_optimum = features.intercept and features.matrix.shape[1] == 1
-        return Path(start, start_risk, (), is_optimum, current, 0)
+        return Path(start, start_risk, (), is_optimum, current)
 
     fitter = plan.learner.bind(features, sample.rows, sample.row_weights, plan.seed)
     spread = _spread(sample, start) if type(loss) is not L2 else np.inf
