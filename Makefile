@@ -5,10 +5,10 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint docs examples install-check test-oldest replication benchmarks
 
 demo: $(VENV)/.core
-	$(BIN)/python docs/examples/quickstart.py
+	$(BIN)/python docs/quickstart.py
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto
 
 lint: $(VENV)/.extra-lint $(VENV)/.extra-test
 	$(BIN)/ruff check .
@@ -19,9 +19,8 @@ lint: $(VENV)/.extra-lint $(VENV)/.extra-test
 docs: $(VENV)/.extra-docs
 	$(BIN)/sphinx-build -W --keep-going -q -b html docs docs/_build
 
-examples: $(VENV)/.core
-	cd docs/measured && for name in klips trust weights; do \
-	  $(abspath $(BIN))/python ../examples/$$name.py > $$name.txt || exit 1; done
+examples: $(VENV)/.extra-test
+	$(BIN)/python docs/pages.py
 
 install-check:
 	PYTHON=$(PYTHON) .ci/install-check

@@ -1,14 +1,16 @@
-"""Write a benchmark's tables and figures where the docs include them."""
+"""Write a benchmark's tables and figures into the docs."""
 
 import os
 import platform
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-FOLDER = Path(__file__).parents[1] / "docs" / "measured"
+sys.path.append(str(Path(__file__).parents[1] / "docs"))
+from pages import FIGURES, publish
 
 
 def write_table(name: str, table: pd.DataFrame, digits: int = 3) -> None:
@@ -21,7 +23,7 @@ def write_table(name: str, table: pd.DataFrame, digits: int = 3) -> None:
 
     flat = table.reset_index()
     rows = [list(flat.columns), ["---"] * flat.shape[1], *flat.itertuples(index=False)]
-    _write(name, "\n".join("| " + " | ".join(map(text, row)) + " |" for row in rows))
+    write_text(name, "\n".join("| " + " | ".join(map(text, row)) + " |" for row in rows))
 
 
 def write_machine(name: str) -> None:
@@ -31,7 +33,7 @@ def write_machine(name: str) -> None:
         models = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         processor = models[0].split(": ")[1] if models else processor
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "pandas", "statsmodels"))
-    _write(
+    write_text(
         name,
         f"Measured on {os.cpu_count()} cores ({processor}), Python "
         f"{platform.python_version()}, {packages}.",
@@ -40,11 +42,10 @@ def write_machine(name: str) -> None:
 
 def write_figure(name: str, figure: Figure) -> None:
     """Save a figure."""
-    FOLDER.mkdir(exist_ok=True)
-    figure.savefig(FOLDER / f"{name}.png", dpi=100)
+    figure.savefig(FIGURES / f"{name}.png", dpi=100)
 
 
-def _write(name: str, text: str) -> None:
-    FOLDER.mkdir(exist_ok=True)
-    (FOLDER / f"{name}.md").write_text(text + "\n")
+def write_text(name: str, text: str) -> None:
+    """Put text between its markers, and print it."""
     print(f"\n{name}\n{text}", flush=True)
+    publish(name, text)

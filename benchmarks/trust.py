@@ -4,15 +4,12 @@ import argparse
 import warnings
 from collections.abc import Callable
 
-import numpy as np
 import pandas as pd
 from experiments import (
     MISSINGNESS,
     SPLINES,
     TRUE_OUTCOME,
-    WAGE_FORMULA,
     repeat,
-    wage_sample,
 )
 from reporting import write_table
 
@@ -65,24 +62,6 @@ def flags(seed: int, setting: int, mechanism: str, model: str | None, **truth: f
     }
 
 
-def curvature_only(seed: int) -> dict[str, float]:
-    """Run the wage experiment with last year's wage in both formulas. The true mean is 0."""
-    missingness = "R ~ wage1992 + age1993 + female + Y"
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        results = mn.mnarboost(WAGE_FORMULA, wage_sample(False, seed)[1], missingness).fit()
-    warns = any(issubclass(w.category, mn.errors.MNARWarning) for w in caught)
-    covers = covered([results.mean().conf_int()], 0)
-    return {
-        "no root": not results.propensity.converged,
-        "warns": warns,
-        "mean covered": covers,
-        "warns or covers": warns or covers,
-        "covered when silent": np.nan if warns else covers,
-        "score set covers": covered(results.propensity.identification().conf_set, -0.7),
-    }
-
-
 def main() -> None:
     """Run every study."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -116,9 +95,6 @@ def main() -> None:
         "Setting 2, MAR, default model": percent(flags, 2, "MAR", None),
     }
     write_table("identification", pd.DataFrame(cases).T.rename_axis("Case"), 1)
-    write_table(
-        "curvature", percent(curvature_only).to_frame("% of runs").rename_axis("Outcome"), 1
-    )
 
 
 if __name__ == "__main__":

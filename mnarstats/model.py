@@ -48,6 +48,7 @@ class MNARBoost(Portable):
         formulas = read_formulas(
             scope, arguments.formula, arguments.missingness, outcome.formula, outcome.by or ()
         )
+        arguments = arguments.for_formulas(formulas.smooth)
         sampling = read_sampling(scope, **design)
         designs = Designs(scope, formulas, arguments.missing, sampling.weights)
         responses, survey = make_sample(designs, sampling)
@@ -92,8 +93,9 @@ class MNARBoost(Portable):
             never changed.
         missingness : str
             The missingness formula, such as ``"R ~ age + Y"``. ``R`` means that the response is
-            observed, and ``Y`` is the response as the left side of `formula` gives it. Required
-            unless ``method="naive"``.
+            observed, and ``Y`` is the response as the left side of `formula` gives it.
+            ``smooth(Y)`` lets a shadow variable choose the shape of the dependence. Required unless
+            ``method="naive"``.
         method : {"ipw", "bj", "ipwn", "naive", "dr"}
             Inverse propensity weighting; Buckley-James; IPW with `KernelOutcome`; no correction;
             or the augmented L2 fit.
@@ -101,12 +103,14 @@ class MNARBoost(Portable):
             The loss, by name or as an object from `mnarstats.losses` or of your own.
         outcome_model : str or NormalOutcome or KernelOutcome or EmpiricalOutcome, optional
             The respondents' distribution. By default normal, on the terms of `formula` plus the
-            covariates of `missingness`. A formula means normal on its terms.
+            covariates of `missingness`. With ``smooth(Y)``, empirical on the same terms. A formula
+            means normal on its terms.
         link : {"logit", "probit"}
             The link of the missingness formula.
         gamma_y : float, optional
             Fix the coefficient of ``Y`` in place of estimating it; 0 is missing at random. Other
-            terms in ``Y``, such as ``Y:sex``, are still estimated.
+            terms in ``Y``, such as ``Y:sex``, are still estimated. Under ``smooth(Y)`` it fixes the
+            trend, per unit of the response's normal score, and the bends are still estimated.
         weights, strata, clusters : str or array_like, optional
             The survey design, as column names or one value per row. Weights are sampling
             weights, where 0 leaves a row out, and clusters are numbered within strata.

@@ -12,12 +12,14 @@ from mnarstats.losses.adjust import Adjustment, Cases
 from mnarstats.losses.plain import Loss
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.nuisance.design import Labels, MissingnessDesign
-from mnarstats.nuisance.equation import Equation
+from mnarstats.nuisance.equation import ALLOWANCE, Equation
 from mnarstats.nuisance.law import Responses
 from mnarstats.nuisance.links import Link
 from mnarstats.nuisance.nonrespondents import Nonrespondents
 from mnarstats.nuisance.outcomes.base import Built
 from mnarstats.nuisance.propensity import fit_propensity
+from mnarstats.nuisance.shadow import Shadow
+from mnarstats.nuisance.shape import Shape, ShapeEquation
 from mnarstats.nuisance.solver import Solution
 from mnarstats.survey.design import Survey, effective_size
 
@@ -33,6 +35,13 @@ class Nuisance:
     gamma_y: float | None
     max_weight: float | None
     adjustment: Adjustment
+    shadow: Shadow | None
+    shape: Shape | None
+
+    def equation(self, responses: Responses) -> Equation:
+        """Fit the respondents' law, and set up the propensity's equation."""
+        parts = self.design, self.outcome.density.fit(responses), responses, self.link
+        return ShapeEquation(*parts, self.shape, self.shadow) if self.shape else Equation(*parts)
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,13 @@ class Problem:
     survey: Survey
     nuisance: Nuisance | None
     loss: Loss
+
+    def bent(self, rng: np.random.Generator) -> "Problem":
+        """Move the centre of any penalty at random, so that refits vary by its bias too."""
+        if not (self.nuisance and (shape := self.nuisance.shape)):
+            return self
+        shape = replace(shape, centre=ALLOWANCE * rng.normal(size=len(shape.penalties)))
+        return replace(self, nuisance=replace(self.nuisance, shape=shape))
 
 
 @dataclass(frozen=True)
@@ -199,8 +215,12 @@ class Corrected(Estimate):
 
     def at_gamma(self, gamma_y: float) -> "Corrected":
         """Run the pipeline again with the response's coefficient fixed."""
+        equation, survey = self.propensity.point.equation, self.problem.survey
+        return self.fixed_at(gamma_y, fit_propensity(equation, gamma_y, survey))
+
+    def fixed_at(self, gamma_y: float, propensity: Solution) -> "Corrected":
+        """Do the same, with the propensity solved already."""
         nuisance = replace(self.nuisance, gamma_y=gamma_y)
-        propensity = fit_propensity(self.propensity.point.equation, gamma_y, self.problem.survey)
         problem = replace(self.problem, nuisance=nuisance)
         return Corrected(problem, self.settings, self.responses, nuisance, propensity)
 
@@ -216,7 +236,7 @@ def estimate(
     if (nuisance := problem.nuisance) is None:
         return Estimate(problem, settings, responses)
     responses.require_both()
-    law = nuisance.outcome.density.fit(responses)
-    equation = Equation(nuisance.design, law, responses, nuisance.link)
-    propensity = fit_propensity(equation, nuisance.gamma_y, problem.survey, warm)
+    propensity = fit_propensity(
+        nuisance.equation(responses), nuisance.gamma_y, problem.survey, warm
+    )
     return Corrected(problem, settings, responses, nuisance, propensity)

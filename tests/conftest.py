@@ -3,10 +3,13 @@ import os
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+import threadpoolctl
 from helpers import survey_frame
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
+# The tests already run on every core.
+threadpoolctl.threadpool_limits(1)
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,6 +1,6 @@
 """The checks that every corrected fit gets."""
 
-from mnarstats.diagnostics import identification, outcome, outliers, propensity, weights
+from mnarstats.diagnostics import balance, identification, outcome, outliers, propensity, weights
 from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import DataWarning
 from mnarstats.pipeline import Corrected, Estimate
@@ -11,22 +11,30 @@ CHECKS = (
     outliers.covariates,
     propensity.root,
     propensity.assumption,
+    balance.rejection,
     identification.strength,
     identification.source,
     propensity.separation,
     weights.cap,
     weights.dominance,
+    weights.heavy_tail,
+    balance.implied_mean,
     outcome.unused,
     outcome.escape,
     outcome.normality,
 )
 
 
+def run_checks(case: Evidence) -> list[Note]:
+    """Run every check."""
+    return [note for check in CHECKS for note in check(case)]
+
+
 def assess(fit: Estimate, inputs: Inputs) -> tuple[Evidence | None, list[Note]]:
     """Run the checks, or say why there is nothing to check."""
     if isinstance(fit, Corrected):
         case = Evidence(fit, inputs)
-        return case, [note for check in CHECKS for note in check(case)]
+        return case, run_checks(case)
     if fit.responses.observed.all():
         text = "No response is missing, so this is the ordinary boosting fit."
         if inputs.arguments.method != "naive":

@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from mnarstats.errors import MNARWarning
+from mnarstats.inference.tails import tail_allowance
 from mnarstats.nuisance import identification
+from mnarstats.nuisance.balance import Test, balance_test
 from mnarstats.nuisance.propensity import covariance
 from mnarstats.pipeline import Corrected
 from mnarstats.specification.inputs import Inputs
@@ -41,7 +43,7 @@ class Evidence:
         self.solution, self.labels = fit.propensity, fit.nuisance.labels
         self.equation = fit.propensity.point.equation
         self.covariance = covariance(self.solution, self.survey)
-        self.estimates_response = self.solution.n_free > self.equation.design.n_fixed
+        self.estimates_response = bool(self.equation.terms_in_y(self.solution.n_free))
 
     @cached_property
     def first_stage(self) -> identification.FirstStage:
@@ -55,6 +57,31 @@ class Evidence:
             return "its equation has no root"
         std_err = float(np.sqrt(self.covariance[-1, -1]))
         return identification.weakness(self.solution, self.first_stage, self.survey, std_err)
+
+    @cached_property
+    def by_curvature(self) -> bool:
+        """Whether no shadow variable adds to what identifies the terms in `Y`."""
+        if not self.labels.shadow:
+            return True
+        parts = self.equation, self.survey, self.solution.n_free, self.labels.shadow_free
+        return self.first_stage.informative and not identification.first_stage(*parts).informative
+
+    @property
+    def fragile(self) -> bool:
+        """Whether the coefficient of `Y` is estimated, but Wald intervals cannot be trusted."""
+        return self.fit.nuisance.gamma_y is None and (self.status != "strong" or self.by_curvature)
+
+    @cached_property
+    def tail(self) -> float:
+        """The room for a heavy tail in the mean's interval; one on the score set needs none."""
+        seen = self.fit.responses.observed
+        y, weights = self.fit.responses.y[seen], self.fit.final_weights[seen]
+        return 0.0 if self.fragile else tail_allowance(y, weights)
+
+    @cached_property
+    def balance(self) -> Test:
+        """The balance test."""
+        return balance_test(self.solution, self.fit.nuisance.shadow, self.survey)
 
     @property
     def status(self) -> str | None:

@@ -2,7 +2,6 @@
 
 from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import IdentificationError, IdentificationWarning
-from mnarstats.nuisance.identification import first_stage
 from mnarstats.support.options import listing
 
 
@@ -11,7 +10,7 @@ def strength(case: Evidence) -> Notes:
     if not case.estimates_response:
         return
     stage, labels = case.first_stage, case.labels
-    subject = listing(labels.names[case.equation.design.n_fixed : case.solution.n_free])
+    subject = listing(labels.names[j] for j in case.equation.terms_in_y(case.solution.n_free))
     # A kernel always has some curvature, if only from noise.
     kernel = case.arguments.outcome_model.nonparametric
     if not stage.exists or (kernel and not (stage.informative or labels.enriched)):
@@ -23,7 +22,14 @@ def strength(case: Evidence) -> Notes:
             "to the response formula or outcome_model; or fix the coefficient with gamma_y= "
             "(0 is missing at random) and vary it with sensitivity()."
         )
-    if case.weakness:
+    if case.fit.nuisance.shape and (case.by_curvature or not stage.informative):
+        text = (
+            f"The shape of {subject} cannot be learned: the shadow variable "
+            f"{listing(labels.shadow)} says too little about the response, so the shape is mostly "
+            "the penalty's. Find a stronger one; or write Y, and vary gamma_y with sensitivity()."
+        )
+        yield Note(text, IdentificationWarning)
+    elif case.weakness:
         text = (
             f"The coefficient of {subject} is weakly identified: {case.weakness}. Quite different "
             "corrections may fit these data about equally well, and the standard errors can "
@@ -38,16 +44,24 @@ def source(case: Evidence) -> Notes:
     """Say whether a shadow variable or curvature identifies it."""
     if not case.estimates_response:
         return
-    labels = case.labels
-    fragile = "curvature alone, which is fragile: it rests on the form of the missingness formula"
-    text = f"{fragile}, and there is no shadow variable."
-    if labels.shadow:
-        own = first_stage(case.equation, case.survey, case.solution.n_free, labels.shadow_free)
-        if own.informative or not case.first_stage.informative:
-            text = (
-                f"the shadow variable {listing(labels.shadow)}, assumed to affect responding "
-                "only through the response. The data cannot confirm that."
-            )
-        else:
-            text = f"{fragile}, and the shadow variable {listing(labels.shadow)} adds little."
-    yield Note(f"Identification comes from {text}")
+    shadow = listing(case.labels.shadow)
+    if case.by_curvature:
+        other = (
+            f"the shadow variable {shadow} adds little" if shadow else "there is no shadow variable"
+        )
+        yield Note(
+            "Identification comes from curvature alone, which is fragile: it rests on the form of "
+            f"the missingness formula, and {other}."
+        )
+    else:
+        yield Note(
+            f"Identification comes from the shadow variable {shadow}, assumed to affect responding "
+            "only through the response. The data cannot confirm that."
+        )
+    if case.status == "strong":
+        yield Note("'Strong' means that the data pin this model down, not that the model is right.")
+    if case.fragile:
+        yield Note(
+            "The interval for the mean is therefore built on the score set: it joins the intervals "
+            f"at every coefficient of {case.labels.names[-1]} that the score test does not reject."
+        )

@@ -9,7 +9,7 @@ from mnarstats.nuisance.outcomes import EmpiricalOutcome, NormalOutcome
 def unused(case: Evidence) -> Notes:
     """Say where a chosen outcome model or link cannot change the fit."""
     fit, arguments, at_random = case.fit, case.arguments, case.solution.point.at_random
-    model, rest = arguments.outcome_model, "; it serves impute() and sensitivity()."
+    model, rest = arguments.outcome_model, "; it serves impute()."
     if fit.imputes:
         reweights = fit.nuisance.adjustment.reweights or fit.nonrespondents.uses_weights
         if at_random and not reweights and arguments.link != "logit":
@@ -18,6 +18,9 @@ def unused(case: Evidence) -> Notes:
             )
     elif at_random and model != NormalOutcome():
         yield Note(f"Under missing at random, the outcome model has no effect on this fit{rest}")
+    elif fit.nuisance.shape:
+        if model != EmpiricalOutcome():
+            yield Note(f"Under smooth(Y), the outcome model's law has no effect on this fit{rest}")
     elif isinstance(model, EmpiricalOutcome):
         yield Note(
             "The empirical law has no effect on a weighted fit, which is that of NormalOutcome; "

@@ -49,3 +49,13 @@ def dominance(case: Evidence) -> Notes:
             "gamma_y: revise it."
         )
         yield Note(text, WeightWarning)
+
+
+def heavy_tail(case: Evidence) -> Notes:
+    """Say that the interval for the mean is lopsided, if it is."""
+    if case.tail:
+        yield Note(
+            f"The response has a long {'upper' if case.tail > 0 else 'lower'} tail, which samples "
+            f"mostly miss, so the 95% interval for the mean reaches {abs(case.tail):.3g} further "
+            "on that side. People who almost never respond may lie beyond even that."
+        )

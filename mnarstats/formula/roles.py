@@ -44,6 +44,7 @@ class Formulas:
     missingness: Side | None
     outcome: Side | None
     by: tuple[str, ...]
+    smooth: bool  # If so, the missingness formula's plain Y stands for smooth(Y).
 
 
 def read_formulas(
@@ -64,6 +65,7 @@ def read_formulas(
     # In I(pay / hours), complete hours may serve as a covariate of the other formulas.
     own = tuple(name for name in own if scope.columns[name].hasnans) or own
     flag = selection = outcome_side = None
+    smooth = False
     if missingness is not None:
         parsed = scope.parse(missingness, "missingness formula")
         left = _left(parsed, missingness, "R, as in 'R ~ x + Y'")
@@ -71,11 +73,7 @@ def read_formulas(
             flag = scope.factor(left)
             if set(flag.columns) & set(own) and flag.code == response.code:
                 raise FormulaError(f"The left side of {missingness!r} must be R, not the response.")
-        terms = [
-            tuple(_selection_factor(scope, code, response, own) for code in term)
-            for term in parsed.terms
-        ]
-        selection = Side(unique_terms(terms), parsed.intercept)
+        selection, smooth = _selection(scope, parsed, response, own)
     if outcome is not None:
         parsed = scope.parse(outcome, "outcome model")
         if parsed.left and parsed.left != (("Y",),):
@@ -89,7 +87,7 @@ def read_formulas(
         if clash := set(outcome_side.columns) & set(own):
             raise FormulaError(f"Remove the response {listing(clash)} from the outcome model.")
     by = tuple(scope.column_factor(scope.require_column(name, "by=")).label for name in by)
-    return Formulas(response, own, predictors, flag, selection, outcome_side, by)
+    return Formulas(response, own, predictors, flag, selection, outcome_side, by, smooth)
 
 
 def default_outcome(scope: Scope, formulas: Formulas) -> Side:
@@ -127,6 +125,37 @@ def unique_terms(terms: list[tuple[Factor, ...]]) -> tuple[tuple[Factor, ...], .
     for term in terms:
         first.setdefault(frozenset(factor.code for factor in term), term)
     return tuple(first.values())
+
+
+def _selection(
+    scope: Scope, parsed: Parsed, response: Factor, own: tuple[str, ...]
+) -> tuple[Side, bool]:
+    """Resolve the missingness formula's terms, and say whether it has our `smooth(Y)`."""
+    terms, smooth = [], []
+    for term in parsed.terms:
+        inner = [_inside_smooth(scope, code) for code in term]
+        codes = (each or code for each, code in zip(inner, term, strict=True))
+        terms.append(tuple(_selection_factor(scope, code, response, own) for code in codes))
+        smooth += [terms[-1]] * any(inner)
+    with_y = [term for term in terms if any(factor.uses_response for factor in term)]
+    if (
+        smooth
+        and [[factor.code for factor in term] for term in smooth + with_y] != [[RESPONSE]] * 2
+    ):
+        raise FormulaError(
+            "smooth() takes Y alone, as a term of its own and the only one in Y, as in "
+            "'R ~ x + smooth(Y)'. For a covariate write bs(x); for a dependence that differs by "
+            "group write Y + Y:group, or fit each group."
+        )
+    return Side(unique_terms(terms), parsed.intercept), bool(smooth)
+
+
+def _inside_smooth(scope: Scope, code: str) -> str | None:
+    """Return the arguments of a call to `smooth`, unless that is the caller's own function."""
+    match scope.syntax(code):
+        case ast.Call(func=ast.Name(id="smooth")) as call if not scope.has_function("smooth"):
+            return ast.unparse(call.args[0]) if len(call.args) == 1 and not call.keywords else "0"
+    return None
 
 
 def _selection_factor(scope: Scope, code: str, response: Factor, own: tuple[str, ...]) -> Factor:

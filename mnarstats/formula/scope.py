@@ -164,6 +164,13 @@ class Scope:
             return name
         return self._spellings.get(unicodedata.normalize("NFKC", name))
 
+    def has_function(self, name: str) -> bool:
+        """Whether the caller has a function of this name."""
+        try:
+            return callable(self._names[name])
+        except KeyError:
+            return False
+
     def require_column(self, name: str, where: str) -> str:
         """Return the frame's spelling of a name that must be a column."""
         if (found := self.column_name(name)) is None:

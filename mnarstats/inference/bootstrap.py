@@ -38,11 +38,11 @@ class Source:
         """Strip an estimate of its intermediate results."""
         return cls(Levels(fit.problem, fit.settings.additive), fit.settings, fit.warm)
 
-    def refit(self, factors: np.ndarray) -> Estimate:
+    def refit(self, factors: np.ndarray, rng: np.random.Generator) -> Estimate:
         """Refit the nuisance models with other weights, refusing any without a sound solution."""
         if self.levels.lost(factors).any():
             raise LevelLostError(LOST)
-        fit = estimate(self.levels.problem, self.settings, factors, self.warm)
+        fit = estimate(self.levels.problem.bent(rng), self.settings, factors, self.warm)
         if not fit.converged:
             raise DataError("The propensity equation has no root.")
         return fit
@@ -65,7 +65,7 @@ def replicates(
 def _replicate(source: Source, seed: int, boost: bool, number: int) -> Replicate | str:
     try:
         rng = np.random.default_rng([seed, number])
-        fit = source.refit(source.levels.problem.survey.multipliers(rng))
+        fit = source.refit(source.levels.problem.survey.multipliers(rng), rng)
         gamma = fit.gamma if isinstance(fit, Corrected) else None
         return Replicate(fit.mean, gamma, fit.predictor if boost else None)
     except MNARError as error:

@@ -27,10 +27,10 @@ def imputations(fit: Corrected, draw: Draw, m: int, seed: int) -> tuple[list[np.
         rng = np.random.default_rng([seed, len(draws) + failed])
         try:
             try:
-                refit = source.refit(survey.multipliers(rng))
+                refit = source.refit(survey.multipliers(rng), rng)
             except LevelLostError as error:
                 replaced[str(error)] += 1
-                refit = source.refit(survey.positive_multipliers(rng))
+                refit = source.refit(survey.positive_multipliers(rng), rng)
             draws.append(draw(cast(Corrected, refit), rng))
         except MNARError as error:
             replaced[str(error)] += 1

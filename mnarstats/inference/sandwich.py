@@ -5,7 +5,7 @@ import numpy as np
 from mnarstats.inference.floor import hidden_variance
 from mnarstats.losses.plain import L2
 from mnarstats.nuisance.nonrespondents import Differentiable
-from mnarstats.nuisance.propensity import influence
+from mnarstats.nuisance.propensity import influence, shrinkage
 from mnarstats.numerics.linalg import gram, leverage, orthonormalize, times
 from mnarstats.pipeline import Corrected, Estimate
 
@@ -65,22 +65,27 @@ def _covariance_root(estimate: Estimate, matrix: np.ndarray, adjust_leverage: bo
         # Heavy weights pull the fit towards their own rows, hiding part of their error.
         own /= np.maximum(1 - leverage(basis, weights), 0.1)
     effects = own[:, None] * basis
+    bias: np.ndarray | float = 0.0
     if isinstance(estimate, Corrected):
-        effects += _through_nuisance(estimate, basis, residuals)
-    return transform @ symmetric_root(estimate.problem.survey.covariance(effects))
+        direct, through_phi = _through_nuisance(estimate, basis, residuals)
+        effects += direct + influence(estimate.propensity, through_phi)
+        bias = shrinkage(estimate.propensity, through_phi)
+    return transform @ symmetric_root(estimate.problem.survey.covariance(effects) + bias)
 
 
-def _through_nuisance(fit: Corrected, basis: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """Return each row's influence on the normal equations by way of the nuisance models."""
+def _through_nuisance(
+    fit: Corrected, basis: np.ndarray, residuals: np.ndarray
+) -> tuple[np.ndarray | float, np.ndarray]:
+    """Return the normal equations' influence through the imputing law, and derivative in `phi`."""
     responses, point, design = fit.responses, fit.propensity.point, fit.nuisance.design.matrix
     uncapped = fit.inverse_propensity == responses.observed + point.odds
     # The derivative of each row's weighted r / pi in its linear predictor.
     rate = -responses.weights * point.odds_decay * uncapped
     if not (fit.imputes and isinstance(law := fit.nonrespondents, Differentiable)):
-        return influence(fit.propensity, gram(basis, rate * residuals, design))
+        return 0.0, gram(basis, rate * residuals, design)
     reweights = fit.nuisance.adjustment.reweights
     share = 1 - fit.inverse_propensity if reweights else ~responses.observed
     direct, through_phi = law.influence((responses.weights * share)[:, None] * basis, rate)
     if reweights:
         through_phi += gram(basis, rate * (responses.y - law.mean), design)
-    return direct + influence(fit.propensity, through_phi)
+    return direct, through_phi

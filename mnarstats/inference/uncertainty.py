@@ -1,7 +1,9 @@
 """Choose between the sandwich and the bootstrap, and keep what either gives."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +13,9 @@ from mnarstats.inference import sandwich
 from mnarstats.inference.bootstrap import Replicate, replicates
 from mnarstats.inference.crossval import error_quantiles
 from mnarstats.inference.floor import raise_root
-from mnarstats.pipeline import Estimate
+from mnarstats.inference.scoreset import Band, ScorePath
+from mnarstats.losses.adjust import ADJUSTMENTS
+from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.support.warn import warn
 
 N_REPS = 200
@@ -50,6 +54,26 @@ class Uncertainty:
         return upper.T / np.sqrt(len(coefs) - 1)
 
     @cached_property
+    def score_path(self) -> ScorePath | None:
+        """The solutions along the response's coefficient, if that is estimated."""
+        estimated = isinstance(self.fit, Corrected) and self.fit.nuisance.gamma_y is None
+        return ScorePath(cast(Corrected, self.fit)) if estimated else None
+
+    @cached_property
+    def mean_band(self) -> Band | None:
+        """The mean along the score set."""
+        return self.score_path.band(_mean) if self.score_path else None
+
+    @cached_property
+    def coefficient_band(self) -> Band | None:
+        """The coefficients along the score set, unless each point would take a bootstrap."""
+        if not (sandwich.covers_fit(self.fit) and self.score_path):
+            return None
+        return self.score_path.band(
+            lambda fit: (cast(Linear, fit.predictor).coef, Uncertainty(fit).coefficient_root)
+        )
+
+    @cached_property
     def error_quantiles(self) -> np.ndarray:
         """The quantiles of prediction errors."""
         return error_quantiles(self.fit)
@@ -74,6 +98,13 @@ class Uncertainty:
         seed = fit.settings.plan.seed
         kept, _ = successes(replicates(fit, N_REPS, seed, None, True, boost, delay=5))
         return kept if len(kept) > 1 else []
+
+
+def _mean(fit: Corrected) -> tuple[np.ndarray, np.ndarray]:
+    # Where the mean has no sandwich, that of the weighted mean stands in: it is seldom smaller.
+    weighted = replace(fit, nuisance=replace(fit.nuisance, adjustment=ADJUSTMENTS["ipw"]))
+    std_err = sandwich.mean_std_err(fit if sandwich.covers_mean(fit) else weighted)
+    return np.array([fit.mean]), np.array([[std_err]])
 
 
 def successes(outcomes: list[Replicate | str]) -> tuple[list[Replicate], dict[str, int]]:

@@ -159,7 +159,7 @@ class Labels:
 
     def require_one_coefficient(self, purpose: str) -> None:
         """Refuse to fix "the" coefficient where several could be meant."""
-        if self.n_varying > 1 and self.names[-1] != "Y":
+        if self.n_varying > 1 and self.names[-1] not in ("Y", "smooth(Y)"):
             raise OptionError(
                 f"{purpose} fixes the coefficient of Y, but the missingness formula has "
                 f"{listing(self.names[-self.n_varying :])} and no plain Y. Add the term Y."

@@ -15,15 +15,28 @@ from mnarstats.nuisance.law import Law, Responses
 from mnarstats.nuisance.links import MAX_LOG_ODDS, Link
 from mnarstats.nuisance.normal import NormalLaw
 from mnarstats.numerics.linalg import gram
+from mnarstats.survey.design import Survey
+
+# Standard errors allow for penalised coefficients this many times as large as their prior expects.
+ALLOWANCE = 2.0
 
 
 class Equation:
-    """The equation for one set of weights and one respondents' law."""
+    """The equation for one set of weights and one respondents' law.
+
+    Attributes
+    ----------
+    prior : ndarray
+        One row for each penalised coefficient, which gives it in prior standard deviations.
+    n_params : float
+        How many parameters the instrument spent on predicting the response.
+    """
 
     def __init__(
         self, design: MissingnessDesign, law: Law, responses: Responses, link: Link
     ) -> None:
         self.design, self.law, self.responses, self.link = design, law, responses, link
+        self.prior, self.n_params = np.empty((0, design.matrix.shape[1])), law.n_params
         one_tilt = design.slope is not None and len(design.slope) == 1
         self.closed_form = link.name == "logit" and (one_tilt or isinstance(law, NormalLaw))
 
@@ -32,6 +45,15 @@ class Equation:
         if self.closed_form and self.design.slope is not None:
             return ClosedForm(self, phi, self.design.slope)
         return _Quadrature(self, phi)
+
+    @property
+    def bias_root(self) -> np.ndarray:
+        """A root of the variance that stands, in the equation, for the penalty's bias."""
+        return ALLOWANCE * self.prior.T
+
+    def terms_in_y(self, n_free: int) -> range:
+        """Return the positions of the unpenalised terms in the response among the free ones."""
+        return range(self.design.n_fixed + len(self.prior), n_free)
 
     def on_nodes(self, values: np.ndarray, log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the varying columns at nodes, and the masses, zero where those are undefined."""
@@ -63,6 +85,20 @@ class Equation:
             return self.design.varying_at(self.law.mean[:, None])[:, 0]
         varying, log_mass = self.nodes
         return np.einsum("ik,ikj->ij", special.softmax(log_mass, axis=1), varying)
+
+
+class Objective(Equation, ABC):
+    """An equation that is the gradient of something to minimise, whose minimum is at `guess`."""
+
+    guess: np.ndarray
+
+    @abstractmethod
+    def minimise(self, phi: np.ndarray, n_free: int) -> tuple["Point", bool]:
+        """Move the first `n_free` coefficients downhill; say whether they reached a minimum."""
+
+    @abstractmethod
+    def distance(self, point: "Point", survey: Survey) -> float:
+        """Test the last coefficient of a point: standard normal if that is the truth."""
 
 
 class Point(ABC):

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import special
 
 from mnarstats.nuisance.equation import Equation
 from mnarstats.nuisance.profile import Profile, efficient_score, reach
 from mnarstats.nuisance.propensity import covariance, fit_propensity
 from mnarstats.nuisance.solver import Solution, consistent_start, solve
-from mnarstats.numerics.linalg import rough_inverse_root, solve_square
+from mnarstats.numerics.linalg import rough_inverse_root
 from mnarstats.survey.design import Survey, critical_value
 
 # The first stage needs this much Wald statistic beyond what its parameters get by chance ...
@@ -51,17 +50,17 @@ def first_stage(
     `controls` are further columns to take out first.
     """
     design, weights = equation.design, equation.responses.respondent_weights
-    k = design.n_fixed
-    expected = equation.expected[:, : n_free - k]
+    k, free = design.n_fixed, equation.terms_in_y(n_free)
+    expected = equation.expected[:, free.start - k : free.stop - k]
     known = [*design.matrix[:, :k].T, *controls]
     stages = []
-    for j in range(n_free - k):
+    for j, position in enumerate(free):
         columns = [*known, *np.delete(expected, j, axis=1).T]
         others = np.array(columns).reshape(len(columns), len(weights)).T
         root = rough_inverse_root(others, weights)
-        pair = np.array([expected[:, j], design.matrix[:, k + j]])
+        pair = np.array([expected[:, j], design.matrix[:, position]])
         signal, target = pair - ((pair * weights) @ others @ root @ root.T) @ others.T
-        df = max(equation.law.n_params - root.shape[1], 1)
+        df = max(equation.n_params - root.shape[1], 1)
         size = weights @ signal**2
         if size < 1e-14 * weights.sum():
             return FirstStage(0.0, df, exists=False)
@@ -85,7 +84,7 @@ def weakness(solution: Solution, stage: FirstStage, survey: Survey, std_err: flo
             "outcome_model may cure this"
         )
     equation = solution.point.equation
-    if (spent := equation.law.n_params / equation.responses.n_respondents) > MAX_SPENT:
+    if (spent := equation.n_params / equation.responses.n_respondents) > MAX_SPENT:
         return (
             f"the outcome model draws {spent:.0%} of each respondent's fit from that respondent's "
             "own response, which biases the estimate; a smaller outcome_model, or a kernel with "
@@ -107,7 +106,7 @@ def weakness(solution: Solution, stage: FirstStage, survey: Survey, std_err: flo
 
 def confidence_set(profile: Profile, critical: float) -> list[tuple[float, float]]:
     """Invert the score test. A piece that reaches the end of the search range is unbounded."""
-    grid = np.unique(np.r_[profile.grid, profile.crossings(0, profile.grid)])
+    grid = np.unique(np.r_[profile.grid, profile.roots])
     cuts = [*profile.crossings(-critical, grid), *profile.crossings(critical, grid)]
     solved = [value for value in grid if np.isfinite(profile.statistic(value))]
     if not solved:
@@ -131,13 +130,7 @@ def mar_pvalue(equation: Equation, survey: Survey) -> float:
     solution = solve(equation, consistent_start(equation, k, np.zeros(m)), k)
     if not solution.converged:
         return np.nan
-    scores = efficient_score(solution.point, k)
-    total = scores.sum(axis=0)
-    statistic = total @ solve_square(survey.covariance(scores), total)
-    if survey.df == np.inf:
-        return float(special.chdtrc(m, statistic))
-    df = survey.df - m + 1
-    return float(special.fdtrc(m, df, statistic * df / (m * survey.df)))
+    return survey.test(*efficient_score(solution.point, k, survey))[2]
 
 
 @dataclass(frozen=True)
@@ -166,12 +159,14 @@ def examine(solution: Solution, survey: Survey, alpha: float) -> Findings:
     if solution.n_free < q:
         solution = fit_propensity(equation, None, survey)
     profile = Profile(equation, survey, solution)
-    roots = profile.crossings(0, profile.grid)
+    roots = profile.roots
     usual = confidence_set(profile, critical_value(0.05, survey.df))
-    pieces = confidence_set(profile, critical_value(alpha, survey.df))
+    pieces = usual if alpha == 0.05 else confidence_set(profile, critical_value(alpha, survey.df))
 
     status = "none"
-    if not solution.converged:
+    if not usual:
+        reason = "the score test rejects every value, so the data reject the missingness model"
+    elif not solution.converged:
         reason = "the equation has no root"
     elif usual == everything:
         reason = "the score test rejects no value"
@@ -190,7 +185,7 @@ def examine(solution: Solution, survey: Survey, alpha: float) -> Findings:
         reason or "one root, a bounded interval and a strong first stage",
         [(float(low * unit), float(high * unit)) for low, high in pieces],
         [float(root * unit) for root in roots],
-        mar_pvalue(equation, survey),
+        mar_pvalue(equation, survey) if usual else np.nan,
         grid * unit,
         np.array([profile.statistic(value) for value in grid]),
     )

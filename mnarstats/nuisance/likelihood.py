@@ -9,11 +9,12 @@ from mnarstats.numerics.linalg import gram, solve_square
 
 def maximise(
     matrix: np.ndarray,
-    offset: np.ndarray,
+    offset: np.ndarray | float,
     observed: np.ndarray,
     weights: np.ndarray,
     link: Link,
     ridge: float = 0.0,
+    tol: float = 1e-18,
 ) -> np.ndarray:
     """Run Newton's method, with an exact line search wherever a full step overshoots."""
     sign = np.where(observed, 1.0, -1.0)
@@ -26,7 +27,7 @@ def maximise(
     coef = np.zeros(matrix.shape[1])
     gradient, curvature = climb(coef)
     for _ in range(200):
-        if gradient @ gradient < 1e-18 * (weights @ weights):
+        if gradient @ gradient < tol * (weights @ weights):
             break
         step = _newton(matrix, curvature, ridge + 1e-14, gradient)
         if not (rise := gradient @ step) > 0:

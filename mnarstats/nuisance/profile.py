@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import optimize
 
-from mnarstats.nuisance.equation import Equation, Point
+from mnarstats.nuisance.equation import Equation, Objective, Point
 from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, balanced, consistent_start, solve
 from mnarstats.numerics.linalg import solve_square
 from mnarstats.survey.design import Survey, critical_value, effective_size
@@ -38,12 +38,13 @@ def default_grid(point: Point) -> np.ndarray:
     return max(equation.link.per_logit / spread, 1.25 * own) * np.arange(-10, 11) / 10
 
 
-def efficient_score(point: Point, n_free: int) -> np.ndarray:
-    """Return each row's term of the unsolved equations, net of solving the others."""
+def efficient_score(point: Point, n_free: int, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unsolved equations, net of solving the others, and their covariance."""
     jacobian = point.jacobian
     spill = solve_square(jacobian[:n_free, :n_free].T, jacobian[n_free:, :n_free].T)
     combination = np.vstack([-spill, np.eye(len(jacobian) - n_free)])
-    return (point.scale * point.residual)[:, None] * (point.direction @ combination)
+    rows = (point.scale * point.residual)[:, None] * (point.direction @ combination)
+    return rows.sum(axis=0), survey.covariance(rows)
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,11 @@ class Profile:
                     break
         return np.unique(grid)
 
+    @cached_property
+    def roots(self) -> list[float]:
+        """Every root in the range."""
+        return self.crossings(0, self.grid)
+
     def crossings(self, level: float, grid: np.ndarray) -> list[float]:
         """Find where the statistic crosses a level between neighbours on a grid."""
 
@@ -125,13 +131,17 @@ class Profile:
                     found.append(value)
         return sorted(found)
 
+    def _test(self, point: Point) -> float:
+        if isinstance(self.equation, Objective):
+            return self.equation.distance(point, self.survey)
+        score, variance = efficient_score(point, self.n_free, self.survey)
+        return score.item() / np.sqrt(variance.item()) if variance.item() > 0 else np.nan
+
     def _record(self, solution: Solution) -> None:
         point, k = solution.point, self.n_free
         statistic, tangent = np.nan, np.zeros(k + 1)
         if solution.converged:
-            score = efficient_score(point, k)[:, 0]
-            if (variance := self.survey.variance(score)) > 0:
-                statistic = score.sum() / np.sqrt(variance)
+            statistic = self._test(point)
             tangent = np.r_[-solve_square(point.jacobian[:k, :k], point.jacobian[:k, k]), 1]
         weights = self.equation.responses.respondent_weights
         support = effective_size(point.scale * point.odds) / effective_size(weights)

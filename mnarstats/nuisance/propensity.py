@@ -36,7 +36,7 @@ def fit_propensity(
         for share in np.arange(8) / 8:
             profile.statistic(share * fixed[0])
         return profile.solution(fixed[0])
-    for root in sorted(profile.crossings(0, profile.grid), key=lambda at: abs(at - start[-1])):
+    for root in sorted(profile.roots, key=lambda at: abs(at - start[-1])):
         polished = solve(equation, profile.stops[root].phi, n_free, tol)
         if polished.converged:
             return polished
@@ -63,15 +63,27 @@ def influence(solution: Solution, loadings: np.ndarray) -> np.ndarray:
     The respondents' law has none to first order: any instrument gives a mean-zero equation.
     """
     point, k = solution.point, solution.n_free
-    pull = solve_square(point.jacobian[:k, :k].T, -loadings[:, :k].T)
-    effects = times(point.direction[:, :k], pull if solution.converged else pull * np.nan)
+    effects = times(point.direction[:, :k], _pull(solution, loadings))
     effects *= (point.scale * point.residual)[:, None]
     return effects
 
 
+def shrinkage(solution: Solution, loadings: np.ndarray) -> np.ndarray:
+    """Return the covariance of `loadings @ phi` that stands for the bias of any penalty."""
+    root = _pull(solution, loadings).T @ solution.point.equation.bias_root[: solution.n_free]
+    return root @ root.T
+
+
+def _pull(solution: Solution, loadings: np.ndarray) -> np.ndarray:
+    k = solution.n_free
+    pull = solve_square(solution.point.jacobian[:k, :k].T, -loadings[:, :k].T)
+    return pull if solution.converged else pull * np.nan
+
+
 def covariance(solution: Solution, survey: Survey) -> np.ndarray:
     """Return the sandwich covariance of all `phi`, with zeros for a fixed one."""
-    return survey.covariance(influence(solution, np.eye(len(solution.point.phi))))
+    identity = np.eye(len(solution.point.phi))
+    return survey.covariance(influence(solution, identity)) + shrinkage(solution, identity)
 
 
 def separated(solution: Solution) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mnarstats.nuisance.equation import Equation, Point
+from mnarstats.nuisance.equation import Equation, Objective, Point
 from mnarstats.nuisance.likelihood import maximise
 from mnarstats.numerics.linalg import gram, solve_square
 
@@ -27,6 +27,9 @@ class Solution:
 def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.ndarray:
     """Regress responding on the covariates and the respondents' mean, by logistic regression."""
     design, responses = equation.design, equation.responses
+    if isinstance(equation, Objective) and n_free > design.n_fixed:
+        start = np.r_[equation.guess[:n_free], fixed]
+        return balanced(equation, start) if len(fixed) else start
     matrix = design.matrix.copy(order="F")
     matrix[:, design.n_fixed :] = equation.expected
     free, offset = matrix[:, :n_free], matrix[:, n_free:] @ fixed / equation.link.per_logit
@@ -62,6 +65,9 @@ def balanced(equation: Equation, phi: np.ndarray) -> np.ndarray:
 
 def solve(equation: Equation, start: np.ndarray, n_free: int, tol: float = EXACT) -> Solution:
     """Solve for the first `n_free` coefficients, holding the others at their starting values."""
+    if isinstance(equation, Objective):
+        point, converged = equation.minimise(start, n_free)
+        return Solution(point, n_free, converged)
     point = equation(start)
     merit = _merit(point, n_free)
     for _ in range(60):

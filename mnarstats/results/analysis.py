@@ -27,12 +27,13 @@ class Analysis:
         frame = pd.DataFrame(inputs.columns | inputs.held).set_axis(inputs.frame.index)
         return Rows(inputs.arguments, frame, inputs.names, inputs.sampling, self.fit.settings)
 
-    def spread(self, mean_std_err: float) -> Spread:
+    def spread(self, mean_std_err: float, fragile: bool) -> Spread:
         """Keep what intervals need, where that is quick to get or already known."""
         known = self.uncertainty
+        bands = (known.mean_band, known.coefficient_band) if fragile else (None, None)
         if self.fit.settings.additive or "coefficient_root" in vars(known):
-            return Spread(mean_std_err, known.coefficient_root, known.error_quantiles)
-        return Spread(mean_std_err)
+            return Spread(mean_std_err, known.coefficient_root, known.error_quantiles, *bands)
+        return Spread(mean_std_err, None, None, *bands)
 
     def corrected(self, purpose: str) -> Corrected:
         """Return the fit, for something that needs its missingness model."""

@@ -98,6 +98,7 @@ class Comparison:
 def _row(fit: MNARResults) -> dict[str, Any]:
     record, model = fit._record, fit.propensity
     facts = record.propensity
+    name = "smooth(Y)" if facts and "smooth(Y)" in facts.names else "Y"
     return {
         "response": record.response,
         "method": record.method,
@@ -106,11 +107,12 @@ def _row(fit: MNARResults) -> dict[str, Any]:
         "nobs": record.nobs,
         "mean": record.mean,
         "mean_se": np.nan if record.mean_std_err is None else record.mean_std_err,
-        "gamma_y": model.params.get("Y", np.nan) if model else np.nan,
-        "gamma_y_se": model.bse.get("Y", np.nan) if model else np.nan,
+        "gamma_y": model.params.get(name, np.nan) if model else np.nan,
+        "gamma_y_se": model.bse.get(name, np.nan) if model else np.nan,
         "identification": (facts and facts.status) or "",
         "effective_size": facts.effective_size if facts else np.nan,
         "converged": record.converged and (facts is None or facts.converged),
+        "balance_pvalue": facts.balance[2] if facts and facts.balance else np.nan,
     }
 
 

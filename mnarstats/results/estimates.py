@@ -2,13 +2,18 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mnarstats.errors import IdentificationWarning
 from mnarstats.formula.spec import Rows
 from mnarstats.inference.crossval import LEVELS
+from mnarstats.inference.scoreset import Band
+from mnarstats.storage.record import Record
 from mnarstats.support.options import check_keywords, number
+from mnarstats.support.warn import warn
 from mnarstats.survey.design import critical_value
 
 
@@ -17,14 +22,32 @@ def margin(alpha: float, df: float) -> float:
     return critical_value(number("alpha", alpha, above=0, below=1), df)
 
 
-def interval_columns(mean: np.ndarray, std_err: np.ndarray, width: float) -> dict[str, np.ndarray]:
-    """Return statsmodels' columns for estimates and intervals of `width` standard errors."""
+def interval_columns(
+    mean: Any, std_err: Any, width: float, tail: Any = 0.0
+) -> dict[str, np.ndarray]:
+    """Return statsmodels' columns for estimates and intervals of `width` standard errors.
+
+    `tail` is the signed room for a heavy tail at the 95% level.
+    """
+    room = tail * width / 1.96
     return {
         "mean": mean,
         "mean_se": std_err,
-        "mean_ci_lower": mean - width * std_err,
-        "mean_ci_upper": mean + width * std_err,
+        "mean_ci_lower": mean - width * std_err + np.minimum(room, 0),
+        "mean_ci_upper": mean + width * std_err + np.maximum(room, 0),
     }
+
+
+def mean_limits(
+    record: Record, std_err: float, band: Band | None, alpha: float
+) -> tuple[float, float]:
+    """Return the interval for the mean, as `Mean.conf_int` describes it."""
+    if band is not None:
+        lower, upper = band.limits(alpha, record.df, np.ones((1, 1)))
+        return lower.item(), upper.item()
+    tail = record.propensity.tail if record.propensity else 0.0
+    columns = interval_columns(record.mean, std_err, margin(alpha, record.df), tail)
+    return float(columns["mean_ci_lower"]), float(columns["mean_ci_upper"])
 
 
 class Mean:
@@ -36,8 +59,10 @@ class Mean:
         The mean over respondents and nonrespondents, on the scale of the formula's left side.
     """
 
-    def __init__(self, estimate: float, std_err: Callable[[], float], df: float) -> None:
-        self.estimate, self._std_err, self._df = estimate, std_err, df
+    def __init__(
+        self, record: Record, std_err: Callable[[], float], band: Callable[[], Band | None]
+    ) -> None:
+        self.estimate, self._record, self._std_err, self._band = record.mean, record, std_err, band
 
     @cached_property
     def std_err(self) -> float:
@@ -47,6 +72,10 @@ class Mean:
     @check_keywords
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return a confidence interval.
+
+        Where identification is not strong, or comes from curvature alone, it is built on the score
+        set. It is then NaN, with a warning, if the data reject the model. Otherwise, for a
+        corrected fit to a skewed response, it reaches further on the side of the long tail.
 
         Parameters
         ----------
@@ -58,8 +87,10 @@ class Mean:
         tuple of float
             The lower and upper limits.
         """
-        half = margin(alpha, self._df) * self.std_err
-        return self.estimate - half, self.estimate + half
+        critical, band = margin(alpha, self._record.df), self._band()
+        if band and (remark := band.remark(critical)):
+            warn(remark, IdentificationWarning)
+        return mean_limits(self._record, np.nan if band else self.std_err, band, alpha)
 
     def __float__(self) -> float:
         return self.estimate
@@ -80,11 +111,17 @@ class Prediction:
     """
 
     def __init__(
-        self, rows: Rows, values: np.ndarray, std_err: np.ndarray, errors: np.ndarray, df: float
+        self,
+        rows: Rows,
+        values: np.ndarray,
+        std_err: np.ndarray,
+        errors: np.ndarray,
+        df: float,
+        band: Band | None,
     ) -> None:
         self.predicted_mean = rows.series(values, "mean")
         self.se_mean = rows.series(std_err, "mean_se")
-        self._errors, self._df = errors, df
+        self._rows, self._errors, self._df, self._band = rows, errors, df, band
 
     @check_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -100,10 +137,19 @@ class Prediction:
         DataFrame
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for the fitted
             function; ``obs_ci_lower`` and ``obs_ci_upper`` for a new outcome, whether or not it
-            would be reported. The latter cover on average over rows, not row by row.
+            would be reported. The latter cover on average over rows, not row by row. Both
+            are built on the score set where the interval for the mean is.
         """
         mean, std_err = self.predicted_mean.to_numpy(), self.se_mean.to_numpy()
-        columns = interval_columns(mean, std_err, margin(alpha, self._df))
+        critical, rows = margin(alpha, self._df), self._rows
+        columns, least, most = interval_columns(mean, std_err, critical), mean, mean
+        if (band := self._band) is not None:
+            limits = (
+                *band.limits(alpha, self._df, rows.matrix),
+                *band.limits(alpha, self._df, rows.matrix, noisy=False),
+            )
+            lower, upper, least, most = (rows.series(each).to_numpy() for each in limits)
+            columns |= {"mean_ci_lower": lower, "mean_ci_upper": upper}
         low, high = np.interp([alpha / 2, 1 - alpha / 2], LEVELS, self._errors)
-        columns |= {"obs_ci_lower": mean + low, "obs_ci_upper": mean + high}
+        columns |= {"obs_ci_lower": least + low, "obs_ci_upper": most + high}
         return pd.DataFrame(columns, index=self.predicted_mean.index)

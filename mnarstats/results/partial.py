@@ -11,16 +11,17 @@ from pandas.api import types
 
 from mnarstats.errors import OptionError
 from mnarstats.formula.spec import PredictorSpec
+from mnarstats.inference.scoreset import Limits
 from mnarstats.support.figures import Figure, literal, panels, style
 from mnarstats.support.options import listing, suggest
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One fit: `evaluate` maps a frame to its predictions and a band's half-width, or None."""
+    """One fit: `evaluate` maps a frame to its predictions and a band's limits, or None."""
 
     label: str | None
-    evaluate: Callable[[pd.DataFrame], tuple[np.ndarray, np.ndarray | None]]
+    evaluate: Callable[[pd.DataFrame], tuple[np.ndarray, Limits | None]]
 
 
 def plot_curves(
@@ -68,12 +69,12 @@ def plot_curves(
         for number, curve in enumerate(curves):
             look = style(number + overlaid * cell * len(curves))
             parts = [curve.label and literal(curve.label), overlaid and where]
-            values, half = curve.evaluate(frame)
+            values, limits = curve.evaluate(frame)
             label = ", ".join(part for part in parts if part) or None
             panel.plot(positions, values, marker=None if continuous else "o", label=label, **look)
-            if half is not None:
+            if limits is not None:
                 band = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
-                panel.fill_between(positions, values - half, values + half, **band)
+                panel.fill_between(positions, *limits, **band)
         if not overlaid:
             panel.set_title(where)
     for panel in axes[-1]:

@@ -1,12 +1,24 @@
 """Diagnostic plots of one fit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from mnarstats.nuisance.identification import Findings
+from mnarstats.nuisance.propensity import covariance
 from mnarstats.pipeline import Corrected
 from mnarstats.storage.record import Record
-from mnarstats.support.figures import COLOURS, GREY, Axes, Figure, literal, single, style
+from mnarstats.support.figures import (
+    COLOURS,
+    GREY,
+    Axes,
+    Figure,
+    label_ticks,
+    literal,
+    single,
+    style,
+)
 
 
 def risk(record: Record, ax: Axes | None) -> Figure:
@@ -44,6 +56,44 @@ def weights(fit: Corrected, response: str, ax: Axes | None) -> Figure:
     return figure
 
 
+def shape(fit: Corrected, response: str, alpha: float, width: float, ax: Axes | None) -> Figure:
+    """Plot the propensity along the observed responses, for a row of average columns."""
+    design, responses, k = fit.nuisance.design, fit.responses, fit.nuisance.design.n_fixed
+    seen = np.unique(responses.y[responses.observed])
+    grid = seen
+    if not (few := len(seen) <= 12):
+        grid = np.unique(
+            np.r_[np.quantile(seen, np.linspace(0, 1, 50)), np.linspace(seen[0], seen[-1], 50)]
+        )
+    rows = np.arange(0, len(responses.y), len(responses.y) // 2000 + 1)
+    shares = responses.weights[rows] / responses.weights[rows].sum()
+    moved = np.array([shares @ design.terms(rows, np.full(len(rows), y)) for y in grid])
+    matrix = np.tile(shares @ design.matrix[rows], (len(grid), 1))
+    matrix[:, k:] += (moved - shares @ design.terms(rows, design.y[rows])) @ design.transform[
+        k:, k:
+    ]
+    eta = matrix @ fit.propensity.point.phi
+    half = width * np.sqrt(
+        ((matrix @ covariance(fit.propensity, fit.problem.survey)) * matrix).sum(axis=1)
+    )
+    centre, low, high = (
+        np.exp(fit.nuisance.link.log_cdf(each)) for each in (eta, eta - half, eta + half)
+    )
+    figure, ax = single(ax)
+    label = f"{100 * (1 - alpha):g}% interval"
+    if few:
+        ax.errorbar(grid, centre, [centre - low, high - centre], fmt="o", label=label)
+        label_ticks(ax, grid, grid)
+    else:
+        ax.plot(grid, centre, label="fitted", **style(0))
+        ax.fill_between(grid, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label=label)
+        marks = np.quantile(responses.y[responses.observed], np.linspace(0, 1, 101))
+        ax.plot(marks, np.full(101, 0.02), "|", color=GREY, label="respondents' percentiles")
+    ax.set(xlabel=literal(response), ylabel="Probability of responding", ylim=(0, 1))
+    ax.legend()
+    return figure
+
+
 def identification(
     report: Findings, name: str, alpha: float, critical: float, ax: Axes | None
 ) -> Figure:
@@ -71,9 +121,10 @@ def identification(
 
 
 def sensitivity(
-    frame: pd.DataFrame, response: str, name: str, alpha: float, ax: Axes | None
+    frame: pd.DataFrame, fit: Corrected, response: str, alpha: float, ax: Axes | None
 ) -> Figure:
     """Plot the mean against the assumed coefficient."""
+    labels = fit.nuisance.labels
     figure, ax = single(ax)
     frame = frame.sort_values("gamma_y")
     ax.plot(frame["gamma_y"], frame["mean"], marker=".", label="mean", **style(0))
@@ -86,9 +137,22 @@ def sensitivity(
         linewidth=0,
         label=f"{100 * (1 - alpha):g}% interval",
     )
-    ax.axvline(0, color=GREY, linestyle=":", label="missing at random")
+    doubtful = frame[~frame["reliable"] & frame["converged"]]
+    if len(doubtful):
+        look: dict[str, Any] = {"color": COLOURS[1], "label": "unreliable: a fit here would warn"}
+        ax.plot(doubtful["gamma_y"], doubtful["mean"], "x", **look)
+    # With other terms in Y still estimated, 0 is not missing at random.
+    if labels.n_varying == 1:
+        ax.axvline(0, color=GREY, linestyle=":", label="missing at random")
+    ax.plot(
+        fit.gamma[-1],
+        fit.mean,
+        "D",
+        color="black",
+        label="fitted" if fit.nuisance.gamma_y is None else "as fixed in the fit",
+    )
     ax.set(
-        xlabel=literal(f"Assumed coefficient of {name} (gamma_y)"),
+        xlabel=literal(f"Assumed coefficient of {labels.names[-1]} (gamma_y)"),
         ylabel=literal(f"Mean of {response}"),
     )
     ax.legend()

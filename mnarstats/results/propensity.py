@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mnarstats.nuisance.balance import balance_test
 from mnarstats.nuisance.identification import Findings, examine
 from mnarstats.results import plots
 from mnarstats.results.analysis import Analysis, with_rows
+from mnarstats.results.balance import Balance
 from mnarstats.results.estimates import margin
 from mnarstats.storage.record import PropensityRecord
 from mnarstats.support.figures import Axes, Figure
@@ -24,16 +26,19 @@ class Identification:
     status : {"strong", "weak", "none"}
         ``"none"`` if nothing identifies the coefficient, its equation has no root, or no value is
         rejected. ``"strong"`` if there is one root, the 95% set is one bounded interval, and the
-        fit's own check passes. ``"weak"`` otherwise.
+        fit's own check passes. ``"weak"`` otherwise. It takes the missingness formula as right:
+        `Propensity.balance` tests that.
     reason : str
         Why, in words.
     conf_set : list of tuple
         The values that the score test does not reject, as ``(low, high)`` pieces. It holds its
-        level however weak the identification, and may be unbounded or empty.
+        level however weak the identification, and may be unbounded or empty. Under ``smooth(Y)`` it
+        is for the trend, by the rise in the GMM objective, and needs a useful shadow variable.
     roots : list of float
         Every root within the search range.
     mar_pvalue : float
-        The p-value of the score test of missing at random; NaN if nothing identifies it.
+        The p-value of the score test of missing at random. It is NaN if nothing identifies the
+        coefficient, and if `conf_set` is empty at 95%: the data then reject the model itself.
     profile : DataFrame
         The signed score ``statistic`` and its ``pvalue`` along ``gamma_y``.
     alpha : float
@@ -50,16 +55,21 @@ class Identification:
     _name: str = field(repr=False)
     _critical: float = field(repr=False)
     _found: Findings = field(repr=False)
+    _balance: Balance = field(repr=False)
 
     def __str__(self) -> str:
         pieces = " and ".join(f"({low:.4g}, {high:.4g})" for low, high in self.conf_set)
+        test = "not available" if np.isnan(self.mar_pvalue) else f"p = {self.mar_pvalue:.3g}"
         return "\n".join(
             [
                 f"Identification of the coefficient of {self._name}: {self.status}",
                 f"  Why: {self.reason}",
                 f"  Roots: {', '.join(f'{root:.4g}' for root in self.roots) or 'none'}",
                 f"  {100 * (1 - self.alpha):g}% confidence set: {pieces or 'empty'}",
-                f"  Test of missing at random: p = {self.mar_pvalue:.3g}",
+                f"  Test of missing at random: {test}",
+                *[f"  {self._balance!r}"] * bool(self._balance.df),
+                *["  'Strong' means that the data pin this model down, not that it is right."]
+                * (self.status == "strong"),
             ]
         )
 
@@ -88,7 +98,10 @@ class Propensity:
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients of the missingness formula; the response's is ``"Y"``."""
+        """The coefficients of the missingness formula; the response's is ``"Y"``.
+
+        Under ``smooth(Y)`` they are its trend, ``"smooth(Y)"``, and two penalised bends.
+        """
         return pd.Series(self._record.params, list(self._record.names), copy=True)
 
     @property
@@ -134,6 +147,43 @@ class Propensity:
         half = margin(alpha, self._df) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
+    def balance(self) -> Balance:
+        """Test whether the reweighted respondents match the sample along the shadow variable.
+
+        Under the right missingness formula they do, however that variable is cut.
+
+        Returns
+        -------
+        Balance
+            The test, which every fit runs, with a table and a plot.
+        """
+        if (test := self._record.balance) is None:
+            fit = with_rows(self._analysis, "balance()").corrected("balance()")
+            test = balance_test(fit.propensity, fit.nuisance.shadow, fit.problem.survey)
+        return Balance(test, self._analysis)
+
+    @check_keywords
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Figure:
+        """Plot the probability of responding against the response, with a pointwise band.
+
+        The covariates' columns are held at their sample means.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        alpha : float
+            One minus the level of the band.
+
+        Returns
+        -------
+        Figure
+            The figure drawn on.
+        """
+        analysis = with_rows(self._analysis, "propensity.plot()")
+        fit, width = analysis.corrected("propensity.plot()"), margin(alpha, self._df)
+        return plots.shape(fit, analysis.inputs.response, alpha, width, ax)
+
     @check_keywords
     def identification(self, alpha: float = 0.05) -> Identification:
         """Profile the score test over the coefficient of ``Y``.
@@ -157,4 +207,6 @@ class Propensity:
         profile["pvalue"] = two_sided_pvalue(found.statistics, self._df)
         verdict = found.status, found.reason, found.conf_set, found.roots, found.mar_pvalue
         name = fit.nuisance.labels.names[-1]
-        return Identification(*verdict, profile, alpha, name, margin(alpha, self._df), found)
+        return Identification(
+            *verdict, profile, alpha, name, margin(alpha, self._df), found, self.balance()
+        )

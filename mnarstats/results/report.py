@@ -76,6 +76,9 @@ def _propensity(case: Evidence) -> PropensityRecord:
         min_weight=float(weights.min()),
         max_weight=float(weights.max()),
         effective_size=fit.effective_size,
+        tail=case.tail,
+        fragile=case.fragile,
+        balance=(*case.balance,),
     )
 
 

@@ -9,8 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mnarstats.boosting.learner import Linear, Predictor
+from mnarstats.errors import IdentificationWarning
 from mnarstats.formula.spec import PredictorSpec, Rows
 from mnarstats.inference.bootstrap import replicates
+from mnarstats.inference.scoreset import Band
 from mnarstats.results import partial, plots
 from mnarstats.results.analysis import Analysis, with_rows
 from mnarstats.results.bootstrap import Bootstrap
@@ -23,6 +25,7 @@ from mnarstats.storage.record import Record, Spread
 from mnarstats.support.figures import Axes, Figure
 from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
+from mnarstats.support.warn import warn
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -137,7 +140,8 @@ class MNARResults(Portable):
         if errors is None:
             errors = with_rows(self._analysis, "get_prediction()").uncertainty.error_quantiles
         values = self._predictor.predict(rows.matrix)
-        return Prediction(rows, values, self._std_err(rows.matrix), errors, self._record.df)
+        std_err, band = self._std_err(rows.matrix), self._coefficient_band()
+        return Prediction(rows, values, std_err, errors, self._record.df, band)
 
     def mean(self) -> Mean:
         """Estimate the population mean of the response, whatever the loss and learner.
@@ -147,7 +151,7 @@ class MNARResults(Portable):
         Mean
             The estimate, with its standard error and confidence interval.
         """
-        return Mean(self._record.mean, self._mean_std_err, self._record.df)
+        return Mean(self._record, self._mean_std_err, self._mean_band)
 
     @check_keywords
     def summary(self, alpha: float = 0.05) -> "Summary":
@@ -166,7 +170,7 @@ class MNARResults(Portable):
         """
         from mnarstats.results.summary import build_summary
 
-        return build_summary(self._record, self._spec.layout, self.params, alpha)
+        return build_summary(self._record, self._spec.layout, self.params, self._mean_band(), alpha)
 
     @check_keywords
     def sensitivity(self, gamma_y: ArrayLike | None = None, *, alpha: float = 0.05) -> Sensitivity:
@@ -276,7 +280,7 @@ class MNARResults(Portable):
         """
         if bands is None:
             bands = self._record.learner == "additive"
-        curve = self._curve(None, margin(alpha, self._record.df) if bands else None)
+        curve = self._curve(None, alpha if bands else None)
         return partial.plot_curves([curve], [self._spec], self._record.response, x, by, at, ax)
 
     @check_keywords
@@ -335,7 +339,7 @@ class MNARResults(Portable):
         rows = with_rows(self._analysis, "include_data=True").rows() if include_data else None
         spread = self._spread
         if self._analysis is not None and spread.error_quantiles is None:
-            spread = self._analysis.spread(self._mean_std_err())
+            spread = self._analysis.spread(self._mean_std_err(), self._record.fragile)
         saving.write(saving.Saved(self._record, self._spec, self._predictor, spread, rows), path)
 
     def _rows(self, data: Any) -> Rows:
@@ -351,16 +355,41 @@ class MNARResults(Portable):
                 return known
         return with_rows(self._analysis, "This mean's standard error").uncertainty.mean_std_err
 
+    def _mean_band(self) -> Band | None:
+        if self._record.fragile and self._spread.mean_band is None and self._analysis:
+            return self._analysis.uncertainty.mean_band
+        return self._spread.mean_band
+
+    def _coefficient_band(self) -> Band | None:
+        band = self._spread.coefficient_band
+        if self._record.fragile and band is None and self._analysis:
+            band = self._analysis.uncertainty.coefficient_band
+        if self._record.fragile and band is None:
+            warn(
+                "These intervals take the coefficient of Y as well identified, and it is not, so "
+                "they may be far too narrow. Report sensitivity().predict() beside them.",
+                IdentificationWarning,
+            )
+        return band
+
     def _std_err(self, matrix: np.ndarray) -> np.ndarray:
         if (root := self._spread.coefficient_root) is not None:
             return np.linalg.norm(matrix @ root, axis=1)
         analysis = with_rows(self._analysis, "This fit's standard error")
         return analysis.uncertainty.prediction_std_err(matrix)
 
-    def _curve(self, label: str | None, width: float | None) -> partial.Curve:
-        def evaluate(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
+    def _curve(self, label: str | None, alpha: float | None) -> partial.Curve:
+        width = None if alpha is None else margin(alpha, self._record.df)
+        band = None if width is None else self._coefficient_band()
+
+        def evaluate(frame: pd.DataFrame) -> tuple[np.ndarray, partial.Limits | None]:
             matrix = self._spec.rows(frame).matrix
-            half = None if width is None else width * self._std_err(matrix)
-            return self._predictor.predict(matrix), half
+            values = self._predictor.predict(matrix)
+            if alpha is None or width is None:
+                return values, None
+            if band is not None:
+                return values, band.limits(alpha, self._record.df, matrix)
+            half = width * self._std_err(matrix)
+            return values, (values - half, values + half)
 
         return partial.Curve(label, evaluate)

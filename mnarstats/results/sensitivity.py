@@ -1,5 +1,6 @@
 """The mean and the predictions over a grid of assumed coefficients of the response."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from mnarstats.errors import ConvergenceWarning, MNARWarning, OptionError, WeightWarning
+from mnarstats.diagnostics.checks import run_checks
+from mnarstats.diagnostics.evidence import Evidence
+from mnarstats.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    IdentificationWarning,
+    MNARWarning,
+    ModelWarning,
+    OptionError,
+    WeightWarning,
+)
 from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.nuisance.profile import default_grid
 from mnarstats.results import plots
@@ -16,6 +27,14 @@ from mnarstats.results.estimates import interval_columns, margin
 from mnarstats.support.figures import Axes, Figure
 from mnarstats.support.options import check_keywords, number
 from mnarstats.support.warn import warn
+
+# From the gravest down. Warnings about the data itself say nothing of one value.
+_DOUBTS: dict[type[MNARWarning], str] = {
+    ConvergenceWarning: "the propensity has no solution, and the row is NaN",
+    WeightWarning: "a few weights dominate, or their total is off",
+    ModelWarning: "the data contradict the model",
+    IdentificationWarning: "the other terms in Y are not well identified",
+}
 
 
 class Sensitivity:
@@ -26,15 +45,16 @@ class Sensitivity:
     frame : DataFrame
         One row per value: ``gamma_y``, ``mean``, ``mean_se``, ``mean_ci_lower``,
         ``mean_ci_upper``, the weights' ``effective_size``, their ``weight_ratio`` to the sample
-        (near 1 where the data can bear that value), and ``converged``. The estimates are NaN
-        where the propensity has no solution.
+        (near 1 where the data can bear that value), ``converged``, the implied
+        ``nonrespondent_mean``, and ``reliable``, which is False where a fit at that value would
+        warn. The estimates are NaN where the propensity has no solution.
     """
 
     def __init__(self, analysis: Analysis, gamma_y: ArrayLike | None, alpha: float) -> None:
         self._fit = analysis.corrected("sensitivity()")
         labels = self._fit.nuisance.labels
         labels.require_one_coefficient("sensitivity()")
-        self._analysis, self._name, self._alpha = analysis, labels.names[-1], alpha
+        self._analysis, self._alpha = analysis, alpha
         self._margin = margin(alpha, analysis.fit.problem.survey.df)
         if gamma_y is None:
             gamma_y = default_grid(self._fit.propensity.point)
@@ -42,33 +62,53 @@ class Sensitivity:
         self._grid = [number("Each gamma_y", value) for value in values]
         if not self._grid:
             raise OptionError("gamma_y is empty. Give some values, or None for the default grid.")
-        records = []
-        for value in self._grid:
-            row = (np.nan,) * 4
-            if (fit := self._fit.at_gamma(value)).converged:
-                row = (
-                    fit.mean,
-                    Uncertainty(fit).mean_std_err,
-                    fit.effective_size,
-                    fit.weight_ratio,
-                )
-            records.append(row)
-        means, errors, sizes, ratios = np.array(records).T
-        self.frame = self._table(self._grid, means, errors).assign(
-            effective_size=sizes, weight_ratio=ratios, converged=~np.isnan(means)
-        )
-        if failed := np.isnan(means).sum():
-            warn(
-                f"The propensity has no solution at {failed} of {len(means)} values of gamma_y, "
-                "whose rows are NaN. Use a narrower grid.",
-                ConvergenceWarning,
+        doubts = Counter[type[MNARWarning]]()
+        rows = pd.DataFrame([self._row(value, doubts) for value in self._grid])
+        columns = interval_columns(rows["mean"], rows["mean_se"], self._margin, rows.pop("tail"))
+        self.frame = pd.DataFrame({"gamma_y": self._grid, **columns}).join(rows.iloc[:, 2:])
+        if doubts:
+            reasons = (
+                f"at {doubts[kind]} of {len(rows)} values, {text}"
+                for kind, text in _DOUBTS.items()
+                if doubts[kind]
             )
-        if wild := ((ratios > 2) | (sizes < 0.02 * analysis.fit.responses.n_respondents)).sum():
             warn(
-                f"At {wild} of {len(means)} values of gamma_y a few weights dominate, so those "
-                "rows are unreliable: see the columns effective_size and weight_ratio.",
-                WeightWarning,
+                f"A direct fit would warn at some values of gamma_y: {'; '.join(reasons)}. "
+                "Those rows have reliable=False; fit with such a gamma_y for the details, or use "
+                "a narrower grid.",
+                next(kind for kind in _DOUBTS if doubts[kind]),
             )
+
+    def _row(self, gamma_y: float, doubts: Counter[type[MNARWarning]]) -> dict[str, Any]:
+        """Fit at one value, and count the kinds of warning that such a fit would give."""
+        fit, figures = self._fit.at_gamma(gamma_y), [np.nan] * 6
+        kinds: set[type[MNARWarning]] = {ConvergenceWarning}
+        if fit.converged:
+            case = Evidence(fit, self._analysis.inputs)
+            try:
+                kinds = {note.category for note in run_checks(case) if note.category in _DOUBTS}
+            except IdentificationError:
+                kinds = {IdentificationWarning}
+            figures = [
+                fit.mean,
+                Uncertainty(fit).mean_std_err,
+                case.tail,
+                fit.effective_size,
+                fit.weight_ratio,
+                fit.nonrespondent_mean,
+            ]
+        doubts.update(kinds)
+        mean, std_err, tail, size, ratio, implied = figures
+        return {
+            "mean": mean,
+            "mean_se": std_err,
+            "tail": tail,
+            "effective_size": size,
+            "weight_ratio": ratio,
+            "converged": fit.converged,
+            "nonrespondent_mean": implied,
+            "reliable": not kinds,
+        }
 
     def __repr__(self) -> str:
         return repr(self.frame)
@@ -139,7 +179,7 @@ class Sensitivity:
 
     @check_keywords
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Plot the mean and its band against ``gamma_y``.
+        """Plot the mean and its band against ``gamma_y``, marking the fit and unreliable rows.
 
         Parameters
         ----------
@@ -152,7 +192,7 @@ class Sensitivity:
             The figure drawn on.
         """
         response = self._analysis.inputs.response
-        return plots.sensitivity(self.frame, response, self._name, self._alpha, ax)
+        return plots.sensitivity(self.frame, self._fit, response, self._alpha, ax)
 
     def _table(self, gamma_y: Any, means: np.ndarray, errors: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame({"gamma_y": gamma_y, **interval_columns(means, errors, self._margin)})

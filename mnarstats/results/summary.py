@@ -5,8 +5,10 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
+from mnarstats.diagnostics.balance import LEVEL
 from mnarstats.formula.layout import Layout
-from mnarstats.results.estimates import margin
+from mnarstats.inference.scoreset import Band
+from mnarstats.results.estimates import margin, mean_limits
 from mnarstats.results.propensity import Propensity
 from mnarstats.results.tables import NotedSummary, Table
 from mnarstats.storage.record import PropensityRecord, Record
@@ -14,13 +16,16 @@ from mnarstats.storage.record import PropensityRecord, Record
 _METHODS = {"ipw": "IPW", "ipwn": "IPWN", "bj": "Buckley-James", "dr": "augmented (DR)"}
 
 
-def build_summary(record: Record, layout: Layout, params: pd.Series, alpha: float) -> NotedSummary:
+def build_summary(
+    record: Record, layout: Layout, params: pd.Series, band: Band | None, alpha: float
+) -> NotedSummary:
     """Lay out the fit, the propensity, the means and the terms."""
     tables = [_overview(record)]
     if record.propensity is not None:
         tables += _propensity(record, record.propensity, alpha)
-    tables += [_means(record, alpha), *_terms(record, layout, params)]
-    return NotedSummary(tables, record.notes)
+    tables += [_means(record, band, alpha), *_terms(record, layout, params)]
+    remark = band.remark(margin(alpha, record.df)) if band else ""
+    return NotedSummary(tables, [*record.notes, *filter(None, [remark])])
 
 
 def _number(value: float) -> str:
@@ -86,6 +91,14 @@ def _propensity(record: Record, facts: PropensityRecord, alpha: float) -> list[T
         "Propensity converged": str(facts.converged),
         "Identification check": facts.status or "not needed",
     }
+    if facts.balance is not None:
+        pvalue = facts.balance[2]
+        left["Balance test"] = "nothing to test" if facts.converged else "not run"
+        if not np.isnan(pvalue):
+            verdict = "rejected" if pvalue < LEVEL else "not rejected"
+            left["Balance test"] = f"{verdict}, p={pvalue:.3f}"
+            if pvalue < LEVEL and facts.status == "strong":
+                left["Identification check"] += ", but rejected"
     right = {
         "Weights (1/pi)": f"{_rounded(facts.min_weight, 2)} to {_rounded(facts.max_weight, 2)}",
         "Effective sample size": _rounded(facts.effective_size, 0),
@@ -94,10 +107,9 @@ def _propensity(record: Record, facts: PropensityRecord, alpha: float) -> list[T
     return [Table(title, header, rows, "lrrrrrr"), _pairs("Propensity diagnostics", left, right)]
 
 
-def _means(record: Record, alpha: float) -> Table:
+def _means(record: Record, band: Band | None, alpha: float) -> Table:
     std_err = np.nan if record.mean_std_err is None else record.mean_std_err
-    half = margin(alpha, record.df) * std_err
-    figures = [*map(_number, (record.mean, std_err, record.mean - half, record.mean + half))]
+    figures = [*map(_number, (record.mean, std_err, *mean_limits(record, std_err, band, alpha)))]
     if record.mean_std_err is None:
         figures[1] = "see mean()"
     rows = [["Respondents' mean", *figures]]
@@ -105,7 +117,10 @@ def _means(record: Record, alpha: float) -> Table:
         uncorrected = ["Respondents' mean", _number(record.respondents_mean), "", "", ""]
         rows = [uncorrected, ["Corrected mean", *figures]]
     return Table(
-        f"Mean of {record.response}", ["", "estimate", "std err", *_limits(alpha)], rows, "lrrrr"
+        f"Mean of {record.response}" + " (interval from the score set)" * bool(band),
+        ["", "estimate", "std err", *_limits(alpha)],
+        rows,
+        "lrrrr",
     )
 
 

@@ -1,6 +1,6 @@
 """The model's arguments, checked against each other before any data is touched."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mnarstats.errors import OptionError
@@ -9,7 +9,13 @@ from mnarstats.losses import LOSSES
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.losses.plain import L2, Loss, loss_name
 from mnarstats.nuisance.links import LINKS
-from mnarstats.nuisance.outcomes import OUTCOMES, KernelOutcome, NormalOutcome, Outcome
+from mnarstats.nuisance.outcomes import (
+    OUTCOMES,
+    EmpiricalOutcome,
+    KernelOutcome,
+    NormalOutcome,
+    Outcome,
+)
 from mnarstats.support.options import choice, listing, number
 
 
@@ -39,6 +45,7 @@ class Arguments:
         choice("missing", self.missing, ["drop", "raise"])
         choice("engine", self.engine, ENGINES)
         object.__setattr__(self, "loss", _loss(self.loss))
+        object.__setattr__(self, "_chosen", self.outcome_model is not None or self.method == "ipwn")
         object.__setattr__(self, "outcome_model", _outcome(self.outcome_model, self.method))
         if self.gamma_y is not None:
             object.__setattr__(self, "gamma_y", number("gamma_y", self.gamma_y))
@@ -55,6 +62,12 @@ class Arguments:
                 "its augmentation has negative weights and is not convex. Use method='ipw', or "
                 "method='bj' with outcome_model=EmpiricalOutcome()."
             )
+
+    def for_formulas(self, smooth: bool) -> "Arguments":
+        """Settle the default outcome model, which beside `smooth(Y)` assumes no shape."""
+        if smooth and not vars(self)["_chosen"]:
+            return replace(self, outcome_model=EmpiricalOutcome())
+        return self
 
 
 def _loss(given: Any) -> Loss:

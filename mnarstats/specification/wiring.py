@@ -9,6 +9,7 @@ from mnarstats.errors import DataError
 from mnarstats.formula.designs import Designs
 from mnarstats.formula.layout import Layout
 from mnarstats.formula.roles import default_outcome
+from mnarstats.formula.rows import cells_of
 from mnarstats.formula.sampling import Sampling
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.nuisance.design import (
@@ -22,6 +23,9 @@ from mnarstats.nuisance.design import (
 )
 from mnarstats.nuisance.law import Responses
 from mnarstats.nuisance.links import LINKS
+from mnarstats.nuisance.shadow import Shadow
+from mnarstats.nuisance.shape import Shape, ShapeTerms
+from mnarstats.numerics.linalg import orthonormalize
 from mnarstats.pipeline import Nuisance
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.determinacy import require_determined, require_respondents
@@ -60,10 +64,9 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
     outcome = designs.design(side)
     n_observed = responses.n_respondents
     selection = designs.selection(formulas.missingness)
-    fixed, terms = selection.covariates, selection.response_terms
-    names = fixed.layout.names + terms.layout.names
-    where = "the missingness formula"
-    require_respondents(where, fixed.layout, len(names), n_observed, "Use fewer terms.")
+    fixed, where = selection.covariates, "the missingness formula"
+    n_params = len(selection.names) + 2 * formulas.smooth
+    require_respondents(where, fixed.layout, n_params, n_observed, "Use fewer terms.")
     if not np.ptp(responses.y[responses.observed]):
         raise DataError(
             f"Every observed {formulas.response.label!r} is the same, so nothing shows how "
@@ -71,6 +74,13 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
         )
 
     built = model.build(OutcomeMaterial(designs, outcome, responses))
+    terms: Terms = selection.response_terms
+    varying, shown, shape = selection.response_terms.layout.names, selection.names, None
+    if formulas.smooth:
+        terms = curve = ShapeTerms(responses)
+        varying, shape = curve.names, Shape(curve.penalties)
+        shown = [*fixed.layout.names, varying[-1], *varying[:-1]]
+    names = fixed.layout.names + varying
     design = _missingness_design(fixed.matrix, terms, names, responses)
 
     seen = designs.covariate_names if model.nonparametric else side.columns
@@ -81,7 +91,7 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
     estimated = selection.has_response or arguments.gamma_y is not None
     labels = Labels(
         names,
-        selection.names if estimated else fixed.layout.names,
+        shown if estimated else fixed.layout.names,
         design.n_varying,
         shadow,
         list(compress(outcome.matrix.T, free)) if shadow else [],
@@ -91,7 +101,27 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
         labels.require_one_coefficient("gamma_y")
     gamma_y = arguments.gamma_y if estimated else 0.0
     link, adjustment = LINKS[arguments.link], ADJUSTMENTS[arguments.method]
-    return Nuisance(design, labels, built, link, gamma_y, arguments.max_weight, adjustment)
+    along = _shadow(designs, shadow, outcome.matrix, free, responses) if shadow else None
+    options = link, gamma_y, arguments.max_weight, adjustment
+    return Nuisance(design, labels, built, *options, along, shape)
+
+
+def _shadow(
+    designs: Designs, names: list[str], matrix: np.ndarray, free: list[bool], responses: Responses
+) -> Shadow:
+    """Take one numeric shadow variable as it is, else the part of the mean they explain."""
+    first = designs.columns[names[0]]
+    if len(names) == 1 and first.dtype == float and not first.hasnans:
+        return Shadow.of(first.to_numpy(), responses.weights)
+    if by := [designs.columns[name] for name in names if name in designs.formulas.by]:
+        codes, labels = cells_of(by)
+        matrix, free = np.c_[matrix, np.eye(len(labels))[codes]], free + [False] * len(labels)
+    weights = responses.respondent_weights
+    coef = orthonormalize(matrix, weights).solve((weights * responses.y) @ matrix)
+    index = matrix @ np.where(free, 0, coef)
+    # Rounded, so that rows with the same values tie.
+    index = np.round((index - index.mean()) / responses.moments()[1], 9)
+    return Shadow.of(index, responses.weights)
 
 
 def _missingness_design(

@@ -4,10 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mnarstats.inference.scoreset import Band
+
 
 @dataclass(frozen=True)
 class PropensityRecord:
-    """The fitted missingness model. `fixed` names a coefficient that was not estimated."""
+    """The fitted missingness model. `fixed` names a coefficient that was not estimated.
+
+    It is `fragile` if intervals are built on the score set. `balance` is None if it was not run.
+    `tail` is the signed room for a heavy tail in the mean's 95% interval.
+    """
 
     names: tuple[str, ...]
     params: np.ndarray
@@ -19,6 +25,9 @@ class PropensityRecord:
     min_weight: float
     max_weight: float
     effective_size: float
+    fragile: bool
+    balance: tuple[float, int, float] | None
+    tail: float
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,11 @@ class Record:
     propensity: PropensityRecord | None
     notes: tuple[str, ...]
 
+    @property
+    def fragile(self) -> bool:
+        """Whether intervals are built on the score set."""
+        return self.propensity is not None and self.propensity.fragile
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -58,3 +72,5 @@ class Spread:
     mean_std_err: float | None = None
     coefficient_root: np.ndarray | None = None
     error_quantiles: np.ndarray | None = None
+    mean_band: Band | None = None
+    coefficient_band: Band | None = None

@@ -18,6 +18,7 @@ from mnarstats.formula.layout import Layout, Term
 from mnarstats.formula.sampling import Sampling
 from mnarstats.formula.scope import Factor
 from mnarstats.formula.spec import PredictorSpec
+from mnarstats.inference.scoreset import Band
 from mnarstats.losses import LOSSES
 from mnarstats.nuisance.outcomes import OUTCOMES
 from mnarstats.specification.arguments import Arguments
@@ -64,6 +65,7 @@ KINDS = {
         "formula missingness method loss outcome_model link gamma_y max_weight missing engine "
         "as_held",
     ),
+    "band": Kind(Band, "statistics estimates roots"),
     "column_type": Kind(ColumnType, "kind typical quartiles levels ordered held"),
     "ensemble": Kind(Ensemble, "start lengths pieces"),
     "evaluator": Kind(Evaluator, "engine names state"),
@@ -73,7 +75,8 @@ KINDS = {
     "linear": Kind(Linear, "coef term"),
     "propensity": Kind(
         PropensityRecord,
-        "names params covariance fixed link converged status min_weight max_weight effective_size",
+        "names params covariance fixed link converged status min_weight max_weight effective_size "
+        "fragile balance tail",
     ),
     "record": Kind(
         Record,
@@ -84,7 +87,9 @@ KINDS = {
     "reference": Kind(Reference, "module attribute"),
     "sampling": Kind(Sampling, "weights strata clusters"),
     "spec": Kind(PredictorSpec, "layout evaluator types"),
-    "spread": Kind(Spread, "mean_std_err coefficient_root error_quantiles"),
+    "spread": Kind(
+        Spread, "mean_std_err coefficient_root error_quantiles mean_band coefficient_band"
+    ),
     "term": Kind(Term, "label codes names products"),
     "tree": Kind(Tree, "column threshold left right value"),
     **{name: Kind.public(loss) for name, loss in LOSSES.items()},
@@ -93,11 +98,14 @@ KINDS = {
 
 # For each old version, what turns the fields of a kind into those of the next version.
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
-    # Expressions saw plain columns, with integers as floats, and filled no gaps.
     1: {
+        # Expressions saw plain columns, with integers as floats, and filled no gaps.
         "arguments": lambda fields: fields | {"as_held": False},
         "column_type": lambda fields: fields | {"held": None},
         "learned_factor": lambda fields: fields | {"held": False},
+        # Intervals were Wald's throughout, and there was no balance test.
+        "propensity": lambda fields: fields | {"fragile": False, "balance": None, "tail": 0.0},
+        "spread": lambda fields: fields | {"mean_band": None, "coefficient_band": None},
     }
 }
 

@@ -49,6 +49,21 @@ def single(ax: Axes | None) -> tuple[Figure, Axes]:
     return figure, axes[0, 0]
 
 
+def label_ticks(ax: Axes, positions: Any, labels: Any) -> None:
+    """Name positions on the x-axis, slanted or thinned where they would overlap."""
+    texts, inches = (
+        [*map(literal, labels)],
+        ax.get_position().width * ax.figure.figure.get_figwidth(),
+    )
+    # A character is about 0.09 inches wide, and a slanted label takes 0.25.
+    crowded = 0.09 * (max(map(len, texts)) + 1) * len(texts) > inches
+    step = int(np.ceil(0.25 * len(texts) / inches)) if crowded else 1
+    slant: dict[str, Any] = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    )
+    ax.set_xticks(positions[::step], texts[::step], **slant)
+
+
 def boxes(ax: Axes, samples: list[Any], positions: Any, colour: str, width: float = 0.6) -> Any:
     """Draw box plots in one colour; return a box, for a legend."""
     drawn = ax.boxplot(

@@ -60,6 +60,22 @@ class Survey:
         """Estimate the variance of one total."""
         return float(self.covariance(contributions[:, None])[0, 0])
 
+    def test(self, values: np.ndarray, covariance: np.ndarray) -> tuple[float, int, float]:
+        """Test that values are zero: Wald's statistic, its rank, and its F-adjusted p-value."""
+        if not np.isfinite(covariance).all() or not (scale := np.sqrt(covariance.diagonal())).all():
+            return np.nan, len(values), np.nan
+        sizes, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+        used = sizes > 1e-10
+        statistic, rank = ((values / scale) @ axes)[used] ** 2 @ (1 / sizes[used]), int(used.sum())
+        if self.df == np.inf:
+            return float(statistic), rank, float(special.chdtrc(rank, statistic))
+        df = self.df - rank + 1
+        return (
+            float(statistic),
+            rank,
+            float(special.fdtrc(rank, df, statistic * df / (rank * self.df))),
+        )
+
     def multipliers(self, rng: np.random.Generator) -> np.ndarray:
         """Draw Rao-Wu bootstrap factors for the rows' weights: all but one unit per stratum."""
         sizes = self.sizes

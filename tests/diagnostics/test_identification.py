@@ -111,7 +111,7 @@ def test_a_naive_fit_has_nothing_to_vary(frame):
 
 
 def test_a_value_that_the_data_cannot_bear_warns(frame):
-    with pytest.warns(WeightWarning, match="add up to"):
+    with pytest.warns(match="beyond every"), pytest.warns(WeightWarning, match="add up to"):
         fit(frame, gamma_y=1.5)
     with pytest.warns(WeightWarning, match="1 of 2 values"):
         fit(frame).sensitivity([0, 1.5])

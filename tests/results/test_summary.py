@@ -129,7 +129,7 @@ def test_huge_numbers_keep_the_width(frame, size):
     sizes = dict.fromkeys(["min_weight", "max_weight", "effective_size"], size)
     facts = replace(facts, params=-size * abs(facts.params), **sizes)
     record = replace(results._record, propensity=facts, mean=-size, respondents_mean=size)
-    text = str(build_summary(record, results._spec.layout, results.params * size, 0.05))
+    text = str(build_summary(record, results._spec.layout, results.params * size, None, 0.05))
     assert max(map(len, text.splitlines())) == 78
     coef, std_err, z = re.search(r"^months_in_the_present_job\s+(.*)", text, re.M)[1].split()[:3]
     assert float(coef) == pytest.approx(facts.params[1], rel=1e-3)

@@ -1,0 +1,106 @@
+"""Intervals that hold however weakly the response's coefficient is identified.
+
+Each joins intervals at every fixed value that the score test does not reject. Those share the error
+rate with that test: the nearer a value is to being rejected, the shorter its interval.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import compress, pairwise
+
+import numpy as np
+
+from mnarstats.nuisance.profile import Profile
+from mnarstats.nuisance.solver import Solution
+from mnarstats.pipeline import Corrected
+from mnarstats.survey.design import critical_value
+
+Limits = tuple[np.ndarray, np.ndarray]
+# Gives a fit's estimates, and a root of their covariance.
+Estimator = Callable[[Corrected], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Band:
+    """Estimates along increasing values of the coefficient, with the score statistic of each."""
+
+    statistics: np.ndarray
+    estimates: np.ndarray
+    roots: np.ndarray
+
+    def limits(self, alpha: float, df: float, matrix: np.ndarray, noisy: bool = True) -> Limits:
+        """Bound the combinations in the rows of `matrix`; NaN if every value is rejected.
+
+        Unless `noisy`, the estimates alone are bounded.
+        """
+        critical, scores = critical_value(alpha, df), self.statistics
+        # The squared radius of a joint confidence region for the coefficient and the estimate.
+        radius = -2 * np.log(alpha) if df == np.inf else df * (alpha ** (-2 / df) - 1)
+        lower = upper = np.full(len(matrix), np.nan)
+        for j, shares in self._stretches(critical):
+            near, far = self._at(j, matrix), self._at(j + 1, matrix)
+            for share in shares:
+                centre, error = near + share * (far - near)
+                score = scores[j] + share * (scores[j + 1] - scores[j])
+                half = noisy * np.sqrt(radius - score**2) * error
+                lower, upper = np.fmin(lower, centre - half), np.fmax(upper, centre + half)
+        return lower, upper
+
+    def remark(self, critical: float) -> str:
+        """Say what is unusual about the score set, if anything is."""
+        if not self._stretches(critical):
+            return (
+                "The score test rejects every value of the coefficient of Y, so the data reject "
+                "the missingness model, and there is no interval. Revise the missingness formula."
+            )
+        if (np.abs(self.statistics[[0, -1]]) <= critical).any():
+            return (
+                "The score set reaches the end of the search, so the data alone do not bound the "
+                "correction. The interval assumes a coefficient of Y within the range searched."
+            )
+        return ""
+
+    def _at(self, j: int, matrix: np.ndarray) -> np.ndarray:
+        return np.array(
+            [matrix @ self.estimates[j], np.linalg.norm(matrix @ self.roots[j], axis=1)]
+        )
+
+    def _stretches(self, critical: float) -> list[tuple[int, np.ndarray]]:
+        """Return each point with fractions of the way to the next that are not rejected."""
+        found = []
+        for j, (near, far) in enumerate(pairwise(self.statistics)):
+            if min(near, far) <= critical and max(near, far) >= -critical:
+                ends = (np.clip([near, far], -critical, critical) - near) / (far - near or np.nan)
+                low, high = (0, 1) if np.isnan(ends).any() else ends
+                found.append((j, np.linspace(low, high, 6)))
+        return found
+
+
+class ScorePath:
+    """The solutions along the coefficient that a confidence set at any usual level can hold."""
+
+    def __init__(self, fit: Corrected) -> None:
+        self.fit, survey = fit, fit.problem.survey
+        profile = Profile(fit.propensity.point.equation, survey, fit.propensity)
+        grid, usual = np.unique(np.r_[profile.grid, profile.roots]), critical_value(0.05, survey.df)
+        ends = [*profile.crossings(-usual, grid), *profile.crossings(usual, grid)]
+        stops = [profile.stops[value] for value in np.unique(np.r_[grid, ends])]
+        stops = [stop for stop in stops if np.isfinite(stop.statistic)]
+        scores = np.array([stop.statistic for stop in stops])
+        near = np.abs(scores) < critical_value(1e-4, survey.df)
+        kept = near | np.r_[near[1:], False] | np.r_[False, near[:-1]] if len(near) else near
+        self.statistics, self.points = scores[kept], [stop.phi for stop in compress(stops, kept)]
+
+    def band(self, estimator: Estimator) -> Band:
+        """Evaluate an estimator at each."""
+        estimates, roots = [], []
+        for phi in self.points:
+            solution = Solution(self.fit.propensity.point.equation(phi), len(phi) - 1, True)
+            values, root = estimator(
+                self.fit.fixed_at(phi[-1] * self.fit.nuisance.design.unit, solution)
+            )
+            estimates.append(values)
+            roots.append(root)
+        width = max((root.shape[1] for root in roots), default=0)
+        roots = [np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots]
+        return Band(self.statistics, np.array(estimates), np.array(roots))

@@ -1,0 +1,27 @@
+"""Room in an interval for the far tail of a skewed response, which a sample mostly misses.
+
+A sample that lacks those rows has both a low mean and a small standard error, and weights cannot
+bring back people who hardly ever respond. As in the rule of three, the interval's long side allows
+for the three most influential rows of that tail once more.
+"""
+
+import numpy as np
+
+_SKEWED = 1.0
+# Less than this many standard errors is not worth a lopsided interval.
+_MATERIAL = 0.25
+
+
+def tail_allowance(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the room to add to a 95% interval for a weighted mean: negative if it goes below."""
+    centred = values - values.mean()
+    squares = centred * centred
+    if (
+        len(values) < 20
+        or abs(third := squares @ centred / len(values)) <= _SKEWED * squares.mean() ** 1.5
+    ):
+        return 0.0
+    shares = weights / weights.sum()
+    pulls = np.sign(third) * shares * (values - shares @ values)
+    room = np.partition(pulls, -3)[-3:].clip(0).sum()
+    return float(np.sign(third) * room) if room > _MATERIAL * np.sqrt(pulls @ pulls) else 0.0
