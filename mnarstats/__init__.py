@@ -5,7 +5,9 @@ from mnarstats._version import __version__
 from mnarstats.model import MNARBoost, load, mnarboost
 from mnarstats.nuisance.outcomes import EmpiricalOutcome, KernelOutcome, NormalOutcome
 from mnarstats.results.compare import compare
+from mnarstats.results.pool import pool
 from mnarstats.results.results import MNARResults
+from mnarstats.survey.options import SurveyDesign
 
 __all__ = [
     "EmpiricalOutcome",
@@ -13,6 +15,7 @@ __all__ = [
     "MNARBoost",
     "MNARResults",
     "NormalOutcome",
+    "SurveyDesign",
     "__version__",
     "compare",
     "datasets",
@@ -20,5 +23,6 @@ __all__ = [
     "load",
     "losses",
     "mnarboost",
+    "pool",
     "simulation",
 ]

@@ -14,7 +14,7 @@ from mnarstats.diagnostics.evidence import announce
 from mnarstats.errors import DataWarning, OptionError
 from mnarstats.formula.designs import Designs
 from mnarstats.formula.roles import read_formulas
-from mnarstats.formula.sampling import read_sampling
+from mnarstats.formula.sampling import Sampling, read_sampling
 from mnarstats.formula.scope import Scope, caller_names, snapshot
 from mnarstats.inference import crossval
 from mnarstats.losses.adjust import MAX_DRAWS
@@ -27,11 +27,13 @@ from mnarstats.results.results import MNARResults
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.determinacy import require_least_squares
 from mnarstats.specification.inputs import Inputs
-from mnarstats.specification.wiring import make_features, make_nuisance, make_sample
+from mnarstats.specification.sample import make_sample
+from mnarstats.specification.wiring import make_features, make_nuisance
 from mnarstats.storage import saving
 from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
 from mnarstats.support.warn import silence, warn
+from mnarstats.survey.options import SurveyDesign, as_design
 
 
 class MNARBoost(Portable):
@@ -41,7 +43,11 @@ class MNARBoost(Portable):
     """
 
     def __init__(
-        self, arguments: Arguments, data: Any, names: Mapping[str, Any], design: Mapping[str, Any]
+        self,
+        arguments: Arguments,
+        data: Any,
+        names: Mapping[str, Any],
+        design: SurveyDesign | Sampling,
     ) -> None:
         scope = Scope(snapshot(data), names, arguments.engine, arguments.as_held)
         outcome = arguments.outcome_model
@@ -49,7 +55,7 @@ class MNARBoost(Portable):
             scope, arguments.formula, arguments.missingness, outcome.formula, outcome.by or ()
         )
         arguments = arguments.for_formulas(formulas.smooth)
-        sampling = read_sampling(scope, **design)
+        sampling = design if isinstance(design, Sampling) else read_sampling(scope, design)
         designs = Designs(scope, formulas, arguments.missing, sampling.weights)
         responses, survey = make_sample(designs, sampling)
         designs.require_size(corrected=arguments.method != "naive")
@@ -60,6 +66,21 @@ class MNARBoost(Portable):
         self._inputs = Inputs.of(arguments, designs, sampling, spec)
         for note in designs.notes:
             warn(note, DataWarning)
+
+    @property
+    def formula(self) -> str:
+        """The response formula."""
+        return self._inputs.arguments.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The response, as the formula's left side gives it."""
+        return self._inputs.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The columns of the response formula."""
+        return self._inputs.spec.layout.names
 
     @classmethod
     @check_keywords
@@ -81,6 +102,7 @@ class MNARBoost(Portable):
         missing: str = "drop",
         engine: str = "patsy",
         eval_env: Any = 0,
+        design: SurveyDesign | None = None,
     ) -> "MNARBoost":
         """Specify a model by a response formula and a missingness formula.
 
@@ -123,6 +145,8 @@ class MNARBoost(Portable):
         eval_env : int or dict or patsy.EvalEnvironment
             Where formulas find names that are not columns: 0 is the caller, 1 its caller, and
             -1 nowhere.
+        design : SurveyDesign, optional
+            A fuller survey design, in place of `weights`, `strata` and `clusters`.
 
         Returns
         -------
@@ -135,7 +159,7 @@ class MNARBoost(Portable):
             If an argument, a formula or the data is unusable. The message names the remedy.
         """
         given: Any = (method, loss, outcome_model, link, gamma_y, max_weight, missing, engine)
-        design = {"weights": weights, "strata": strata, "clusters": clusters}
+        design = as_design(design, weights=weights, strata=strata, clusters=clusters)
         return cls(Arguments(formula, missingness, *given), data, caller_names(eval_env), design)
 
     @check_keywords
@@ -209,9 +233,10 @@ class MNARBoost(Portable):
             cv_risk, unscored = crossval.risk_path(fit, n_folds)
             notes += unscored_rows(unscored)
             fit = fit.stopped_at(int(np.argmin(cv_risk)))
-        record, notes = describe(fit, self._inputs, case, notes, cv_risk)
+        analysis = Analysis(self, self._inputs, fit)
+        record, notes = describe(analysis, case, notes, cv_risk)
         announce(notes)
-        return MNARResults(record, self._inputs.spec, fit.predictor, Analysis(self._inputs, fit))
+        return MNARResults(record, self._inputs.spec, fit.predictor, analysis)
 
 
 mnarboost = MNARBoost.from_formula
@@ -244,6 +269,6 @@ def load(path: str | os.PathLike[str], *, eval_env: Any = 0) -> MNARResults:
     saved, analysis = saving.read(path, caller_names(eval_env)), None
     if rows := saved.rows:
         with silence():
-            model = MNARBoost(rows.arguments, rows.frame, rows.names, vars(rows.sampling))
-        analysis = Analysis(model._inputs, estimate(model._problem, rows.settings))
+            model = MNARBoost(rows.arguments, rows.frame, rows.names, rows.sampling)
+        analysis = Analysis(model, model._inputs, estimate(model._problem, rows.settings))
     return MNARResults(saved.record, saved.spec, saved.predictor, analysis, saved.spread)

@@ -37,6 +37,13 @@ class Nuisance:
     adjustment: Adjustment
     shadow: Shadow | None
     shape: Shape | None
+    # A value for the coefficient before the last, which is then fixed too.
+    beside: float | None = None
+
+    @property
+    def fixed(self) -> tuple[float, ...]:
+        """The values of the last coefficients, where they are not estimated."""
+        return tuple(value for value in (self.beside, self.gamma_y) if value is not None)
 
     def equation(self, responses: Responses) -> Equation:
         """Fit the respondents' law, and set up the propensity's equation."""
@@ -54,12 +61,18 @@ class Problem:
     nuisance: Nuisance | None
     loss: Loss
 
-    def bent(self, rng: np.random.Generator) -> "Problem":
-        """Move the centre of any penalty at random, so that refits vary by its bias too."""
+    @property
+    def n_bends(self) -> int:
+        """The number of penalised coefficients."""
+        return len(self.nuisance.shape.penalties) if self.nuisance and self.nuisance.shape else 0
+
+    def bent(self, draws: np.ndarray) -> "Problem":
+        """Move the centre of any penalty by standard draws, so that refits vary by its bias too."""
         if not (self.nuisance and (shape := self.nuisance.shape)):
             return self
-        shape = replace(shape, centre=ALLOWANCE * rng.normal(size=len(shape.penalties)))
-        return replace(self, nuisance=replace(self.nuisance, shape=shape))
+        return replace(
+            self, nuisance=replace(self.nuisance, shape=replace(shape, centre=ALLOWANCE * draws))
+        )
 
 
 @dataclass(frozen=True)
@@ -128,6 +141,16 @@ class Estimate:
             problem.features, self.sample, problem.loss, self.settings.plan
         )
 
+    @property
+    def at_optimum(self) -> bool:
+        """Whether the descent ended at the least risk over the whole formula."""
+        plan = self.settings.plan
+        return (
+            self.settings.additive
+            and self.path.settled
+            and (plan.learning_rate == 1 or plan.tol <= 1e-6)
+        )
+
     @cached_property
     def predictor(self) -> Predictor:
         """The fitted function."""
@@ -180,12 +203,16 @@ class Corrected(Estimate):
         totals = self.responses.weights @ (self.responses.observed + self.propensity.point.odds)
         return float(totals / self.responses.weights.sum())
 
-    @property
-    def nonrespondent_mean(self) -> float:
-        """The nonrespondents' mean that the population mean implies."""
-        responses, seen = self.responses, self.responses.moments()[0]
-        share = responses.weights @ ~responses.observed / responses.weights.sum()
-        return float(seen + (self.mean - seen) / share)
+    def nonrespondent_mean(self, inside: np.ndarray | bool = True) -> float:
+        """Return the nonrespondents' mean that the fit implies, for all rows or for some."""
+        responses, sample = self.responses, self.mean_sample
+        counts = sample.weights * np.broadcast_to(inside, responses.y.shape)[sample.rows]
+        everyone, answered = responses.weights * inside, responses.respondent_weights * inside
+        if not (missing := everyone.sum() - answered.sum()) > 1e-9:
+            return np.nan
+        return float(
+            (counts @ sample.y / counts.sum() * everyone.sum() - answered @ responses.y) / missing
+        )
 
     @cached_property
     def nonrespondents(self) -> Nonrespondents:
@@ -216,7 +243,7 @@ class Corrected(Estimate):
     def at_gamma(self, gamma_y: float) -> "Corrected":
         """Run the pipeline again with the response's coefficient fixed."""
         equation, survey = self.propensity.point.equation, self.problem.survey
-        return self.fixed_at(gamma_y, fit_propensity(equation, gamma_y, survey))
+        return self.fixed_at(gamma_y, fit_propensity(equation, (gamma_y,), survey))
 
     def fixed_at(self, gamma_y: float, propensity: Solution) -> "Corrected":
         """Do the same, with the propensity solved already."""
@@ -236,7 +263,5 @@ def estimate(
     if (nuisance := problem.nuisance) is None:
         return Estimate(problem, settings, responses)
     responses.require_both()
-    propensity = fit_propensity(
-        nuisance.equation(responses), nuisance.gamma_y, problem.survey, warm
-    )
+    propensity = fit_propensity(nuisance.equation(responses), nuisance.fixed, problem.survey, warm)
     return Corrected(problem, settings, responses, nuisance, propensity)

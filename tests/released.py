@@ -74,7 +74,7 @@ def interface():
         # The manual shows empty brackets on classes that users never construct.
         hidden = dotted.get(path, "").endswith("()") or path.startswith("mnarstats.errors")
         found[path] = arguments(value) if callable(value) and not hidden else None
-        for name in vars(value) if is_class else ():
+        for name in dir(value) if is_class and "errors" not in path else ():
             if not name.startswith("_"):
                 member = getattr(value, name)
                 found[f"{path}.{name}"] = arguments(member) if callable(member) else None

@@ -67,3 +67,26 @@ def test_the_empirical_law_also_corrects_the_median(logs):
         distances.append([mn.simulation.s_rmse(each.fittedvalues, target) for each in fits])
     naive, empirical = np.median(distances, axis=0)
     assert empirical < 0.75 * naive
+
+
+def test_one_fit_to_real_incomes_gives_what_a_paper_reports(validation):
+    data = validation_data("nhanes_income.csv")
+    design = mn.SurveyDesign("WTINT2YR", "SDMVSTRA", "SDMVPSU")
+    with quiet():
+        results = fit(
+            data,
+            "Poverty ~ Education + Age + Gender + Race1",
+            "R ~ Age + Gender + Race1 + Y",
+            design=design,
+        )
+    by_race, poor, median = results.mean(by="Race1"), results.mean("Y < 1"), results.quantile(0.5)
+    weights = (results.propensity.weights * data["WTINT2YR"]).fillna(0)
+    expected = (weights * data["Poverty"]).groupby(data["Race1"]).sum() / weights.groupby(
+        data["Race1"]
+    ).sum()
+    np.testing.assert_allclose(by_race.estimate, expected)
+    assert poor.estimate == pytest.approx(weights[data["Poverty"] < 1].sum() / weights.sum())
+    assert weights[data["Poverty"] < median.estimate].sum() / weights.sum() == pytest.approx(
+        0.5, abs=0.01
+    )
+    assert by_race.difference("White", "Mexican").conf_int()[0] > 0 and (results.bse > 0).all()

@@ -31,7 +31,7 @@ def rejection(case: Evidence) -> Notes:
 
 def implied_mean(case: Evidence) -> Notes:
     """Warn if the nonrespondents' mean would lie beyond every observed response."""
-    responses, mean = case.fit.responses, case.fit.nonrespondent_mean
+    responses, mean = case.fit.responses, case.fit.nonrespondent_mean()
     seen = responses.y[responses.observed]
     if not seen.min() <= mean <= seen.max():
         text = (

@@ -42,8 +42,12 @@ class Evidence:
         self.arguments = inputs.arguments
         self.solution, self.labels = fit.propensity, fit.nuisance.labels
         self.equation = fit.propensity.point.equation
-        self.covariance = covariance(self.solution, self.survey)
         self.estimates_response = bool(self.equation.terms_in_y(self.solution.n_free))
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The sandwich covariance of `phi`."""
+        return covariance(self.solution, self.survey)
 
     @cached_property
     def first_stage(self) -> identification.FirstStage:
@@ -76,7 +80,7 @@ class Evidence:
         """The room for a heavy tail in the mean's interval; one on the score set needs none."""
         seen = self.fit.responses.observed
         y, weights = self.fit.responses.y[seen], self.fit.final_weights[seen]
-        return 0.0 if self.fragile else tail_allowance(y, weights)
+        return 0.0 if self.fragile or np.isin(y, (0, 1)).all() else tail_allowance(y, weights)
 
     @cached_property
     def balance(self) -> Test:

@@ -1,15 +1,19 @@
-"""The design-based bootstrap."""
+"""Refits of every stage: on bootstrap resamples, or on a survey's own replicate weights."""
 
 import functools
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from mnarstats.boosting.learner import Predictor
 from mnarstats.errors import DataError, MNARError
 from mnarstats.inference.levels import LOST, Levels
-from mnarstats.pipeline import Corrected, Estimate, Settings, estimate
+from mnarstats.pipeline import Estimate, Settings, estimate
 from mnarstats.support.parallel import run_all
+
+Kept = TypeVar("Kept")
 
 
 class LevelLostError(DataError):
@@ -17,56 +21,80 @@ class LevelLostError(DataError):
 
 
 @dataclass(frozen=True)
-class Replicate:
-    """What one refit leaves behind."""
-
-    mean: float
-    gamma: np.ndarray | None
-    predictor: Predictor | None
-
-
-@dataclass(frozen=True)
 class Source:
-    """The least that a worker needs to refit."""
+    """The least that a worker needs to refit. Unless `guarded`, lost levels do not matter."""
 
     levels: Levels
     settings: Settings
     warm: np.ndarray | None
+    guarded: bool
 
     @classmethod
-    def of(cls, fit: Estimate) -> "Source":
+    def of(cls, fit: Estimate, boosts: bool = True) -> "Source":
         """Strip an estimate of its intermediate results."""
-        return cls(Levels(fit.problem, fit.settings.additive), fit.settings, fit.warm)
+        guarded = boosts or fit.problem.nuisance is not None
+        return cls(Levels(fit.problem, fit.settings.additive), fit.settings, fit.warm, guarded)
 
-    def refit(self, factors: np.ndarray, rng: np.random.Generator) -> Estimate:
+    def refit(self, factors: np.ndarray, bends: np.ndarray) -> Estimate:
         """Refit the nuisance models with other weights, refusing any without a sound solution."""
-        if self.levels.lost(factors).any():
+        problem = self.levels.problem
+        if not factors @ problem.responses.respondent_weights or (
+            self.guarded and self.levels.lost(factors).any()
+        ):
             raise LevelLostError(LOST)
-        fit = estimate(self.levels.problem.bent(rng), self.settings, factors, self.warm)
+        fit = estimate(problem.bent(bends), self.settings, factors, self.warm)
         if not fit.converged:
             raise DataError("The propensity equation has no root.")
         return fit
 
-
-def replicates(
-    fit: Estimate,
-    n_reps: int,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool,
-    boost: bool = True,
-    delay: float = 0,
-) -> list[Replicate | str]:
-    """Refit on resamples; a failed replicate gives its reason."""
-    task = functools.partial(_replicate, Source.of(fit), seed, boost)
-    return run_all(task, range(n_reps), n_jobs, progress, "bootstrap", delay)
+    def resample(self, rng: np.random.Generator, positive: bool = False) -> Estimate:
+        """Refit on a bootstrap resample, or one whose `positive` weights leave nobody out."""
+        problem = self.levels.problem
+        draw = problem.survey.positive_multipliers if positive else problem.survey.multipliers
+        return self.refit(draw(rng), rng.normal(size=problem.n_bends))
 
 
-def _replicate(source: Source, seed: int, boost: bool, number: int) -> Replicate | str:
-    try:
-        rng = np.random.default_rng([seed, number])
-        fit = source.refit(source.levels.problem.survey.multipliers(rng), rng)
-        gamma = fit.gamma if isinstance(fit, Corrected) else None
-        return Replicate(fit.mean, gamma, fit.predictor if boost else None)
-    except MNARError as error:
-        return str(error)
+@dataclass(frozen=True)
+class Refits(Generic[Kept]):
+    """Keeps something of each refit; one that fails gives its reason."""
+
+    source: Source
+    keep: Callable[[Estimate], Kept]
+
+    def resampled(
+        self, n_reps: int, seed: int, n_jobs: int | None, progress: bool, delay: float = 0
+    ) -> list[Kept | str]:
+        """Refit on bootstrap resamples."""
+        task = functools.partial(self._one, seed)
+        return run_all(task, range(n_reps), n_jobs, progress, "bootstrap", delay)
+
+    def replicated(self, factors: np.ndarray, delay: float) -> list[Kept | str]:
+        """Refit on each column of factors, and then with each penalty moved once."""
+        bends = np.eye(self.source.levels.problem.n_bends)
+        cases = [(column, np.zeros(len(bends))) for column in factors.T]
+        cases += [(np.ones(len(factors)), bend) for bend in bends]
+        return run_all(
+            lambda case: self._try(self.source.refit, *case), cases, None, True, "replicates", delay
+        )
+
+    def _one(self, seed: int, number: int) -> Kept | str:
+        return self._try(self.source.resample, np.random.default_rng([seed, number]))
+
+    def _try(self, refit: Callable[..., Estimate], *arguments: object) -> Kept | str:
+        try:
+            return self.keep(refit(*arguments))
+        except MNARError as error:
+            return str(error)
+
+
+def failures_of(
+    outcomes: list[Kept | str], kind: str = "bootstrap replicates"
+) -> tuple[dict[str, int], str]:
+    """Count the refits that failed by reason, and word the warning if any did."""
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    if not failures:
+        return {}, ""
+    return dict(failures), (
+        f"{failures.total()} of {len(outcomes)} {kind} failed, most often thus: "
+        f"{failures.most_common(1)[0][0]} Standard errors from the others may be too small."
+    )

@@ -9,7 +9,6 @@ from mnarstats.errors import ModelWarning, OptionError
 from mnarstats.inference.levels import Levels
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.numerics.linalg import leverage, orthonormalize, times
-from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate, estimate
 from mnarstats.support.warn import warn
 
@@ -58,11 +57,13 @@ def risk_path(fit: Estimate, n_folds: int) -> tuple[np.ndarray, int]:
     return total / scored, int(unscored.sum())
 
 
-def error_quantiles(fit: Estimate) -> np.ndarray:
-    """Return the propensity-weighted quantiles of out-of-sample residuals, at `LEVELS`."""
+def held_out_errors(fit: Estimate) -> np.ndarray:
+    """Return each respondent's residual from a fit without it."""
     matrix, responses = fit.problem.features.matrix, fit.responses
     weights = fit.final_weights
-    if fit.settings.additive:
+    if not fit.path.steps:
+        errors = responses.y - fit.predictor.predict(matrix)
+    elif fit.settings.additive:
         used = responses.respondent_weights if fit.imputes else weights
         basis = times(matrix, orthonormalize(matrix, used).transform)
         # Dividing by one minus the leverage leaves each row out of a least-squares fit.
@@ -80,4 +81,4 @@ def error_quantiles(fit: Estimate) -> np.ndarray:
                 "thin levels.",
                 ModelWarning,
             )
-    return weighted_quantile(errors[weights > 0], weights[weights > 0], LEVELS)
+    return errors

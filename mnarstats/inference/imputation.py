@@ -20,17 +20,17 @@ _STEEPEST = 20
 
 def imputations(fit: Corrected, draw: Draw, m: int, seed: int) -> tuple[list[np.ndarray], Counter]:
     """Return `m` draws, and the reasons for which resamples were replaced."""
-    source, survey = Source.of(fit), fit.problem.survey
+    source = Source.of(fit)
     draws: list[np.ndarray] = []
     failed, replaced = 0, Counter[str]()
     while len(draws) < m:
         rng = np.random.default_rng([seed, len(draws) + failed])
         try:
             try:
-                refit = source.refit(survey.multipliers(rng), rng)
+                refit = source.resample(rng)
             except LevelLostError as error:
                 replaced[str(error)] += 1
-                refit = source.refit(survey.positive_multipliers(rng), rng)
+                refit = source.resample(rng, positive=True)
             draws.append(draw(cast(Corrected, refit), rng))
         except MNARError as error:
             replaced[str(error)] += 1
@@ -64,7 +64,7 @@ def from_donors(fit: Corrected, rng: np.random.Generator) -> np.ndarray:
     size = int(np.clip(len(donors) // 20, min(5, len(donors)), _DONORS))
     pools = donors[np.clip(before - size // 2, 0, len(donors) - size)[:, None] + np.arange(size)]
     odds = responses.respondent_weights * np.maximum(fit.inverse_propensity - 1, 1e-9)
-    log_odds, values = np.log(odds[pools]), (responses.y[pools] - fit.nonrespondent_mean)
+    log_odds, values = np.log(odds[pools]), responses.y[pools] - fit.nonrespondent_mean()
     values /= responses.moments()[1]
 
     def excess(tilt: float) -> float:
@@ -76,7 +76,7 @@ def from_donors(fit: Corrected, rng: np.random.Generator) -> np.ndarray:
         tilt = optimize.brentq(excess, 0, tilt, xtol=1e-4)
     elif abs(excess(tilt)) > 0.05 * responses.weights[takers].sum():
         raise DataError(
-            f"The fit gives the nonrespondents a mean of {fit.nonrespondent_mean:.4g}, which "
+            f"The fit gives the nonrespondents a mean of {fit.nonrespondent_mean():.4g}, which "
             "values like the observed ones cannot reach. Use method='ipw', or move gamma_y "
             "towards 0."
         )

@@ -28,15 +28,17 @@ class Band:
     estimates: np.ndarray
     roots: np.ndarray
 
-    def limits(self, alpha: float, df: float, matrix: np.ndarray, noisy: bool = True) -> Limits:
-        """Bound the combinations in the rows of `matrix`; NaN if every value is rejected.
+    def limits(
+        self, alpha: float, df: float, matrix: np.ndarray | None, noisy: bool = True
+    ) -> Limits:
+        """Bound the estimates, or combinations in the rows of `matrix`; NaN if all are rejected.
 
         Unless `noisy`, the estimates alone are bounded.
         """
         critical, scores = critical_value(alpha, df), self.statistics
         # The squared radius of a joint confidence region for the coefficient and the estimate.
         radius = -2 * np.log(alpha) if df == np.inf else df * (alpha ** (-2 / df) - 1)
-        lower = upper = np.full(len(matrix), np.nan)
+        lower = upper = np.full(self.estimates.shape[1] if matrix is None else len(matrix), np.nan)
         for j, shares in self._stretches(critical):
             near, far = self._at(j, matrix), self._at(j + 1, matrix)
             for share in shares:
@@ -60,7 +62,16 @@ class Band:
             )
         return ""
 
-    def _at(self, j: int, matrix: np.ndarray) -> np.ndarray:
+    def difference(self, first: int, second: int) -> "Band":
+        """Subtract one estimate from another."""
+        estimates, roots = (
+            each[:, [first]] - each[:, [second]] for each in (self.estimates, self.roots)
+        )
+        return Band(self.statistics, estimates, roots)
+
+    def _at(self, j: int, matrix: np.ndarray | None) -> np.ndarray:
+        if matrix is None:
+            return np.array([self.estimates[j], np.linalg.norm(self.roots[j], axis=1)])
         return np.array(
             [matrix @ self.estimates[j], np.linalg.norm(matrix @ self.roots[j], axis=1)]
         )
@@ -101,6 +112,9 @@ class ScorePath:
             )
             estimates.append(values)
             roots.append(root)
-        width = max((root.shape[1] for root in roots), default=0)
+        if not roots:
+            size = len(estimator(self.fit)[0])
+            return Band(self.statistics, np.empty((0, size)), np.empty((0, size, 0)))
+        width = max(root.shape[1] for root in roots)
         roots = [np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots]
         return Band(self.statistics, np.array(estimates), np.array(roots))

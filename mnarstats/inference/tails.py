@@ -14,12 +14,11 @@ _MATERIAL = 0.25
 
 def tail_allowance(values: np.ndarray, weights: np.ndarray) -> float:
     """Return the room to add to a 95% interval for a weighted mean: negative if it goes below."""
+    if len(values) < 20:
+        return 0.0
     centred = values - values.mean()
     squares = centred * centred
-    if (
-        len(values) < 20
-        or abs(third := squares @ centred / len(values)) <= _SKEWED * squares.mean() ** 1.5
-    ):
+    if abs(third := squares @ centred / len(values)) <= _SKEWED * squares.mean() ** 1.5:
         return 0.0
     shares = weights / weights.sum()
     pulls = np.sign(third) * shares * (values - shares @ values)

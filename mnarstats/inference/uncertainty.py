@@ -1,68 +1,92 @@
-"""Choose between the sandwich and the bootstrap, and keep what either gives."""
+"""Choose between a survey's replicates, the sandwich and the bootstrap, and keep what they give."""
 
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
-from mnarstats.inference.bootstrap import Replicate, replicates
-from mnarstats.inference.crossval import error_quantiles
+from mnarstats.inference.bootstrap import Refits, Source, failures_of
+from mnarstats.inference.crossval import LEVELS, held_out_errors
 from mnarstats.inference.floor import raise_root
 from mnarstats.inference.scoreset import Band, ScorePath
 from mnarstats.losses.adjust import ADJUSTMENTS
+from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.support.warn import warn
 
 N_REPS = 200
+# Nobody asked for these refits, so their bar shows only if they keep the user waiting.
+_DELAY = 2
 
 
 class Uncertainty:
-    """Standard errors of one fit, computed on first use. They are NaN if it has no root."""
+    """Standard errors of one fit, computed on first use. They are NaN if it has no root.
+
+    `complaint` is the last warning about failed refits.
+    """
 
     def __init__(self, fit: Estimate) -> None:
-        self.fit = fit
+        self.fit, self.replicates, self.complaint = fit, fit.problem.survey.replicates, ""
 
     @cached_property
     def mean_std_err(self) -> float:
         """The standard error of the population mean."""
-        if sandwich.covers_mean(self.fit):
+        if sandwich.covers_mean(self.fit) and not self.replicates:
             return sandwich.mean_std_err(self.fit)
-        means = [replicate.mean for replicate in self._replicates(boost=False)]
-        return (
-            sandwich.with_thin_levels(self.fit, float(np.std(means, ddof=1))) if means else np.nan
+        return sandwich.with_thin_levels(self.fit, (self.nuisance_root[0] ** 2).sum())
+
+    @cached_property
+    def nuisance_root(self) -> np.ndarray:
+        """From refits, a root of the covariance of the mean and the propensity's coefficients."""
+        return self.refitted_root(
+            lambda fit: np.r_[fit.mean, fit.gamma if isinstance(fit, Corrected) else []]
         )
+
+    @property
+    def analytic(self) -> bool:
+        """Whether the coefficients' covariance takes no refit."""
+        return not self.replicates and sandwich.covers_fit(self.fit)
+
+    @property
+    def has_root(self) -> bool:
+        """Whether `coefficient_root` has been computed."""
+        return "coefficient_root" in vars(self)
 
     @cached_property
     def coefficient_root(self) -> np.ndarray:
         """For a linear learner, `L` such that `L L'` is the coefficients' covariance."""
         fit = self.fit
         root = (
-            sandwich.coefficient_root(fit) if sandwich.covers_fit(fit) else self._resampled_root()
+            sandwich.coefficient_root(fit)
+            if self.analytic
+            else self.refitted_root(_coefficients, boosts=True)
         )
         return raise_root(fit, root) if fit.settings.additive else root
-
-    def _resampled_root(self) -> np.ndarray:
-        coefs = np.array([p.coef for p in self._predictors if isinstance(p, Linear)])
-        if not len(coefs):
-            return np.full((self.fit.problem.features.matrix.shape[1], 1), np.nan)
-        upper = np.asarray(np.linalg.qr(coefs - coefs.mean(axis=0), mode="r"))
-        return upper.T / np.sqrt(len(coefs) - 1)
 
     @cached_property
     def score_path(self) -> ScorePath | None:
         """The solutions along the response's coefficient, if that is estimated."""
-        estimated = isinstance(self.fit, Corrected) and self.fit.nuisance.gamma_y is None
-        return ScorePath(cast(Corrected, self.fit)) if estimated else None
+        fit = self.fit
+        return (
+            ScorePath(fit) if isinstance(fit, Corrected) and fit.nuisance.gamma_y is None else None
+        )
 
     @cached_property
     def mean_band(self) -> Band | None:
         """The mean along the score set."""
-        return self.score_path.band(_mean) if self.score_path else None
+        if self.score_path is None:
+            return None
+        return self.score_path.band(
+            lambda fit: (
+                np.array([fit.mean]),
+                np.array([[sandwich.mean_std_err(differentiable(fit))]]),
+            )
+        )
 
     @cached_property
     def coefficient_band(self) -> Band | None:
@@ -70,52 +94,76 @@ class Uncertainty:
         if not (sandwich.covers_fit(self.fit) and self.score_path):
             return None
         return self.score_path.band(
-            lambda fit: (cast(Linear, fit.predictor).coef, Uncertainty(fit).coefficient_root)
+            lambda fit: (_coefficients(fit), raise_root(fit, sandwich.coefficient_root(fit)))
         )
 
     @cached_property
     def error_quantiles(self) -> np.ndarray:
-        """The quantiles of prediction errors."""
-        return error_quantiles(self.fit)
+        """The propensity-weighted quantiles of prediction errors, at `LEVELS`."""
+        weights = self.fit.final_weights
+        return weighted_quantile(self.errors[weights > 0], weights[weights > 0], LEVELS)
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """Each respondent's prediction error."""
+        return held_out_errors(self.fit)
 
     def prediction_std_err(self, matrix: np.ndarray) -> np.ndarray:
         """Return the standard error of the fit at design rows."""
         if self.fit.settings.plan.learner.linear:
             return np.linalg.norm(matrix @ self.coefficient_root, axis=1)
-        if not self._predictors:
-            return np.full(len(matrix), np.nan)
-        return np.std([predictor.predict(matrix) for predictor in self._predictors], axis=0, ddof=1)
+        values = [
+            each if isinstance(each, str) else each.predict(matrix) for each in self._predictors
+        ]
+        return np.linalg.norm(self._root(values, self.fit.predictor.predict(matrix)), axis=1)
+
+    def refitted_root(
+        self, statistic: Callable[[Estimate], np.ndarray], boosts: bool = False
+    ) -> np.ndarray:
+        """Return a root of any statistic's covariance, from the replicates or else a bootstrap."""
+        root = self._root(self._refits(statistic, boosts), statistic(self.fit))
+        return np.asarray(np.linalg.qr(root.T, mode="r")).T if np.isfinite(root).all() else root
 
     @cached_property
-    def _predictors(self) -> list[Predictor]:
-        return [r.predictor for r in self._replicates(boost=True) if r.predictor is not None]
+    def _predictors(self) -> list[Predictor | str]:
+        return self._refits(lambda fit: fit.predictor, boosts=True)
 
-    def _replicates(self, boost: bool) -> list[Replicate]:
-        fit = self.fit
-        if not fit.converged:
+    def _refits(self, keep: Callable[[Estimate], Any], boosts: bool) -> list[Any]:
+        if not self.fit.converged:
             return []
-        # Nobody asked for these refits, so the bar shows only if they keep the user waiting.
-        seed = fit.settings.plan.seed
-        kept, _ = successes(replicates(fit, N_REPS, seed, None, True, boost, delay=5))
-        return kept if len(kept) > 1 else []
+        refits = Refits(Source.of(self.fit, boosts), keep)
+        if self.replicates:
+            outcomes = refits.replicated(self.replicates.factors, _DELAY)
+        else:
+            outcomes = refits.resampled(N_REPS, self.fit.settings.plan.seed, None, True, _DELAY)
+        self.complaint = failures_of(
+            outcomes, "replicates" if self.replicates else "bootstrap replicates"
+        )[1]
+        if self.complaint:
+            warn(self.complaint, ConvergenceWarning)
+        return outcomes
+
+    def _root(self, outcomes: list[Any], own: np.ndarray) -> np.ndarray:
+        gaps = np.full(len(own), np.nan)
+        if not outcomes:
+            return gaps[:, None]
+        values = np.array([gaps if isinstance(each, str) else each for each in outcomes])
+        if self.replicates:
+            n = len(self.replicates.scales)
+            return np.hstack([self.replicates.root(values[:n]), (values[n:] - own).T])
+        worked = ~np.isnan(values)
+        counts = np.where(worked.sum(axis=0) > 1, worked.sum(axis=0), np.nan)
+        return (
+            np.where(worked, values - np.nansum(values, axis=0) / counts, 0) / np.sqrt(counts - 1)
+        ).T
 
 
-def _mean(fit: Corrected) -> tuple[np.ndarray, np.ndarray]:
-    # Where the mean has no sandwich, that of the weighted mean stands in: it is seldom smaller.
-    weighted = replace(fit, nuisance=replace(fit.nuisance, adjustment=ADJUSTMENTS["ipw"]))
-    std_err = sandwich.mean_std_err(fit if sandwich.covers_mean(fit) else weighted)
-    return np.array([fit.mean]), np.array([[std_err]])
+def _coefficients(fit: Estimate) -> np.ndarray:
+    return cast(Linear, fit.predictor).coef
 
 
-def successes(outcomes: list[Replicate | str]) -> tuple[list[Replicate], dict[str, int]]:
-    """Separate the replicates that worked, and count and report the others by reason."""
-    kept = [outcome for outcome in outcomes if isinstance(outcome, Replicate)]
-    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-    if failures:
-        warn(
-            f"{failures.total()} of {len(outcomes)} bootstrap replicates failed, most often "
-            f"thus: {failures.most_common(1)[0][0]} Standard errors from the others may be too "
-            "small.",
-            ConvergenceWarning,
-        )
-    return kept, dict(failures)
+def differentiable(fit: Corrected) -> Corrected:
+    """Return the fit, or without a sandwich the weighted one, whose error is seldom smaller."""
+    if sandwich.covers_mean(fit):
+        return fit
+    return replace(fit, nuisance=replace(fit.nuisance, adjustment=ADJUSTMENTS["ipw"]))

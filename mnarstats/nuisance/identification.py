@@ -157,7 +157,7 @@ def examine(solution: Solution, survey: Survey, alpha: float) -> Findings:
         reason = "the missingness covariates express all of the respondents' mean"
         return Findings("none", reason, everything, [], np.nan, grid, np.zeros(2))
     if solution.n_free < q:
-        solution = fit_propensity(equation, None, survey)
+        solution = fit_propensity(equation, (), survey)
     profile = Profile(equation, survey, solution)
     roots = profile.roots
     usual = confidence_set(profile, critical_value(0.05, survey.df))

@@ -1,6 +1,6 @@
 """What the propensity needs from a model of the respondents."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -11,11 +11,15 @@ from mnarstats.errors import DataError
 
 @dataclass(frozen=True)
 class Responses:
-    """Who responded, with what, and each row's sampling weight. `y` is 0 where it is missing."""
+    """Who responded, with what, and each row's sampling weight.
+
+    `y` is 0 where it is missing. A weight of 1 stands for `unit` members of the population.
+    """
 
     y: np.ndarray
     observed: np.ndarray
     weights: np.ndarray
+    unit: float = 1.0
 
     @property
     def n_respondents(self) -> int:
@@ -29,7 +33,7 @@ class Responses:
 
     def reweighted(self, factors: np.ndarray) -> "Responses":
         """Multiply the weights, as a bootstrap replicate or a fold does."""
-        return Responses(self.y, self.observed, self.weights * factors)
+        return replace(self, weights=self.weights * factors)
 
     def require_both(self) -> None:
         """Refuse weights that leave no nonrespondent, or fewer than two respondents."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,6 +12,14 @@ from mnarstats.nuisance.normal import NormalLaw
 from mnarstats.numerics.linalg import gram
 
 _GRID = np.linspace(-8, 8, 97)
+
+
+class Influence(NamedTuple):
+    """Each row's own influence on some sums, and their derivatives in `phi` and in the weights."""
+
+    direct: np.ndarray
+    through_phi: np.ndarray | float = 0.0
+    on_weights: np.ndarray | None = None
 
 
 class Nonrespondents(ABC):
@@ -35,11 +44,8 @@ class Differentiable(Nonrespondents):
     selected = False
 
     @abstractmethod
-    def influence(self, loadings: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's influence on `loadings' mean`, and that sum's derivative in `phi`.
-
-        `rate` is the derivative of each row's weighted `r / pi` in its linear predictor.
-        """
+    def influence(self, loadings: np.ndarray) -> Influence:
+        """Linearise `loadings' mean`."""
 
 
 class Shifted(Differentiable):
@@ -56,8 +62,8 @@ class Shifted(Differentiable):
         spread = np.sqrt(self.normal.variance[rows, None])
         return self.mean[rows, None] + spread * special.ndtri(levels)
 
-    def influence(self, loadings: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Differentiate through each cell's regression and variance, and through `g`."""
+    def influence(self, loadings: np.ndarray, on_spread: np.ndarray | None = None) -> Influence:
+        """Linearise `loadings' mean`, plus `on_spread'` the standard deviation if given."""
         normal, n, equation = self.normal, len(loadings), self.point.equation
         errors, g = equation.responses.y - normal.mean, np.broadcast_to(self.point.g, n)
         direct = np.zeros(loadings.shape)
@@ -68,10 +74,14 @@ class Shifted(Differentiable):
             on_variance = weights * (errors[rows] ** 2 - normal.variance[rows]) / weights.sum()
             direct[rows] = (weights * errors[rows])[:, None] * pull
             direct[rows] -= np.outer(on_variance, g[rows] @ local)
+            if on_spread is not None:
+                direct[rows] += np.outer(
+                    on_variance, normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
+                )
         through_phi = np.zeros((loadings.shape[1], len(self.point.phi)))
         slope = np.broadcast_to(self.point.slope, (n, equation.design.n_varying))
         through_phi[:, equation.design.n_fixed :] = -gram(loadings, normal.variance, slope)
-        return direct, through_phi
+        return Influence(direct, through_phi)
 
 
 class Tabulated(Nonrespondents):

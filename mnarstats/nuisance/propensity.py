@@ -4,7 +4,7 @@ import numpy as np
 
 from mnarstats.nuisance.equation import Equation
 from mnarstats.nuisance.profile import Profile, reach
-from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, consistent_start, solve
+from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, balanced, consistent_start, solve
 from mnarstats.numerics.linalg import solve_square, times
 from mnarstats.survey.design import Survey
 
@@ -13,26 +13,33 @@ _FARTHEST = 2.5
 
 
 def fit_propensity(
-    equation: Equation, gamma_y: float | None, survey: Survey, warm: np.ndarray | None = None
+    equation: Equation, values: tuple[float, ...], survey: Survey, warm: np.ndarray | None = None
 ) -> Solution:
-    """Solve the equation, with the last coefficient fixed at `gamma_y` unless that is None.
+    """Solve the equation, with the last coefficients fixed at any `values`.
 
     `warm` is a nearby solution, for replicates, which also need less precision.
     """
-    fixed = np.array([] if gamma_y is None else [gamma_y / equation.design.unit])
-    n_free = equation.design.matrix.shape[1] - len(fixed)
+    n_free = equation.design.matrix.shape[1] - len(values)
+    fixed = solve_square(equation.design.transform[n_free:, n_free:], np.array(values, dtype=float))
     tol = EXACT if warm is None else ROUGH
     if warm is not None:
         found = solve(equation, np.concatenate([warm[:n_free], fixed]), n_free, tol)
-        if found.converged and (gamma_y is not None or _in_range(found)):
+        if found.converged and (values or _in_range(found)):
             return found
     start = consistent_start(equation, n_free, fixed)
     found = solve(equation, start, n_free, tol)
-    if found.converged and (gamma_y is not None or _in_range(found)):
+    if found.converged and (values or _in_range(found)):
         return found
 
+    if len(values) > 1:
+        # Walk out from missing at random, which has a solution if anything has.
+        phi = consistent_start(equation, n_free, 0 * fixed)
+        for share in np.arange(1, 9) / 8:
+            found = solve(equation, balanced(equation, np.r_[phi[:n_free], share * fixed]), n_free)
+            phi = found.point.phi
+        return found
     profile = Profile(equation, survey)
-    if gamma_y is not None:
+    if values:
         for share in np.arange(8) / 8:
             profile.statistic(share * fixed[0])
         return profile.solution(fixed[0])
@@ -66,6 +73,14 @@ def influence(solution: Solution, loadings: np.ndarray) -> np.ndarray:
     effects = times(point.direction[:, :k], _pull(solution, loadings))
     effects *= (point.scale * point.residual)[:, None]
     return effects
+
+
+def influence_if_absent(solution: Solution, loadings: np.ndarray) -> np.ndarray:
+    """Return what `influence` would be for each row, had it not responded."""
+    point = solution.point
+    return point.scale[:, None] * (
+        point.direction[:, : solution.n_free] @ _pull(solution, loadings)
+    )
 
 
 def shrinkage(solution: Solution, loadings: np.ndarray) -> np.ndarray:

@@ -1,39 +1,58 @@
 """The part of results that holds the survey's rows, and that saving leaves out by default."""
 
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from mnarstats.errors import OptionError, RowsNeededError
+from mnarstats.errors import DataError, OptionError, RowsNeededError
+from mnarstats.formula.columns import as_numbers
+from mnarstats.inference.original import Inverse, Original
 from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.specification.inputs import Inputs
-from mnarstats.storage.record import Spread
 from mnarstats.storage.saving import Rows
 
 
 class Analysis:
-    """A model's inputs with its fit."""
+    """A model, and its inputs, with its fit."""
 
-    def __init__(self, inputs: Inputs, fit: Estimate) -> None:
-        self.inputs, self.fit, self.uncertainty = inputs, fit, Uncertainty(fit)
+    def __init__(self, model: Any, inputs: Inputs, fit: Estimate) -> None:
+        self.model, self.inputs, self.fit, self.uncertainty = model, inputs, fit, Uncertainty(fit)
 
     def series(self, values: np.ndarray, name: str) -> pd.Series:
         """Label one value per row in use."""
         return pd.Series(values, self.inputs.frame.index[self.inputs.keep], name=name, copy=True)
+
+    def raw_response(self) -> tuple[str, np.ndarray, Inverse] | None:
+        """Return the response's column, its values and the way back to them, if there is one."""
+        inputs, responses = self.inputs, self.fit.responses
+        y, rows = responses.y[responses.observed], np.flatnonzero(inputs.keep)[responses.observed]
+        if len(inputs.response_columns) == 1:
+            name = inputs.response_columns[0]
+            with suppress(DataError):  # A text column has no scale to return to.
+                column = as_numbers(inputs.columns[name], name).to_numpy()
+                if (inverse := Inverse.of(y, column[rows])) is not None:
+                    return name, column, inverse
+        return None
+
+    @cached_property
+    def original(self) -> Original | None:
+        """The way from predictions to means of the response's own column, if there is one."""
+        found = self.raw_response()
+        return (
+            None
+            if found is None
+            else Original.of(self.fit, found[2], lambda: self.uncertainty.errors)
+        )
 
     def rows(self) -> Rows:
         """Return the columns in use, with all else that it takes to fit them again."""
         inputs = self.inputs
         frame = pd.DataFrame(inputs.columns | inputs.held).set_axis(inputs.frame.index)
         return Rows(inputs.arguments, frame, inputs.names, inputs.sampling, self.fit.settings)
-
-    def spread(self, mean_std_err: float, fragile: bool) -> Spread:
-        """Keep what intervals need, where that is quick to get or already known."""
-        known = self.uncertainty
-        bands = (known.mean_band, known.coefficient_band) if fragile else (None, None)
-        if self.fit.settings.additive or "coefficient_root" in vars(known):
-            return Spread(mean_std_err, known.coefficient_root, known.error_quantiles, *bands)
-        return Spread(mean_std_err, None, None, *bands)
 
     def corrected(self, purpose: str) -> Corrected:
         """Return the fit, for something that needs its missingness model."""

@@ -1,19 +1,32 @@
 """Labelled bootstrap replicates."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mnarstats.boosting.learner import Linear
-from mnarstats.inference.bootstrap import Replicate
-from mnarstats.inference.uncertainty import successes
-from mnarstats.pipeline import Corrected
+from mnarstats.boosting.learner import Linear, Predictor
+from mnarstats.errors import ConvergenceWarning, OptionError
+from mnarstats.inference.bootstrap import Refits, Source, failures_of
+from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.results.analysis import Analysis
 from mnarstats.support.options import check_keywords, number
+from mnarstats.support.warn import warn
 from mnarstats.survey.design import critical_value
 
 _MANY_CLUSTERS = 100
+
+
+class Replicate(NamedTuple):
+    """What one refit leaves behind."""
+
+    mean: float
+    gamma: np.ndarray | None
+    predictor: Predictor
+
+
+def _replicate(fit: Estimate) -> Replicate:
+    return Replicate(fit.mean, fit.gamma if isinstance(fit, Corrected) else None, fit.predictor)
 
 
 class Bootstrap:
@@ -36,12 +49,25 @@ class Bootstrap:
         The missingness formula's coefficients; no columns without a propensity.
     """
 
-    def __init__(self, analysis: Analysis, outcomes: list[Replicate | str]) -> None:
-        kept, self.failures = successes(outcomes)
+    def __init__(
+        self, analysis: Analysis, n_reps: int, seed: int, n_jobs: int | None, progress: bool
+    ) -> None:
+        if analysis.fit.problem.survey.replicates:
+            raise OptionError(
+                "bootstrap() needs the clusters, and this design has replicate weights, which give "
+                "every standard error already. Use mean(), bse or get_prediction()."
+            )
+        outcomes = Refits(Source.of(analysis.fit), _replicate).resampled(
+            n_reps, seed, n_jobs, progress
+        )
+        kept = [outcome for outcome in outcomes if isinstance(outcome, Replicate)]
+        self.failures, complaint = failures_of(outcomes)
+        if complaint:
+            warn(complaint, ConvergenceWarning)
         self.n_reps, self.n_failed = len(outcomes), len(outcomes) - len(kept)
         self._spec, fit = analysis.inputs.spec, analysis.fit
         self._df, self._centre = fit.problem.survey.df, np.array([fit.mean])
-        self._predictors = [r.predictor for r in kept if r.predictor is not None]
+        self._predictors = [r.predictor for r in kept]
         numbers = [j for j, outcome in enumerate(outcomes) if isinstance(outcome, Replicate)]
         index = pd.Index(numbers, name="replicate")
         self.means = pd.Series([r.mean for r in kept], index, dtype=float, name="mean")

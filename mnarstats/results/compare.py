@@ -28,11 +28,33 @@ class Comparison:
         self._fits = fits
         self.frame = pd.DataFrame([_row(fit) for fit in fits.values()], index=list(fits))
 
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Each fit's ``coef`` and ``std_err``; the latter is NaN where a fit has no ``bse``."""
+        return self._coefficients(quick=False)
+
     def __repr__(self) -> str:
-        return str(self.frame.to_string(float_format="{:.4g}".format, na_rep=""))
+        return "\n\n".join(
+            table.to_string(float_format="{:.4g}".format, na_rep="") for table in self._tables()
+        )
 
     def _repr_html_(self) -> str:
-        return str(self.frame.to_html(float_format="{:.4g}".format, na_rep=""))
+        return "\n".join(
+            table.to_html(float_format="{:.4g}".format, na_rep="") for table in self._tables()
+        )
+
+    def _tables(self) -> list[pd.DataFrame]:
+        # Printing must not start a bootstrap.
+        return [table for table in (self.frame, self._coefficients(quick=True)) if len(table)]
+
+    def _coefficients(self, quick: bool) -> pd.DataFrame:
+        parts = {}
+        for label, fit in self._fits.items():
+            known = fit._record.at_optimum and (fit._precision.has_quick_root or not quick)
+            parts[label] = pd.DataFrame(
+                {"coef": fit.params, "std_err": fit.bse if known else np.nan}
+            )
+        return pd.concat(parts, axis=1)
 
     @check_keywords
     def plot_partial(

@@ -1,19 +1,16 @@
-"""Estimates with their intervals: the mean, and predictions."""
+"""The overall mean, and predictions, with their intervals."""
 
-from collections.abc import Callable
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnarstats.errors import IdentificationWarning
 from mnarstats.formula.spec import Rows
-from mnarstats.inference.crossval import LEVELS
 from mnarstats.inference.scoreset import Band
-from mnarstats.storage.record import Record
+from mnarstats.results.quantities import Quantity
+from mnarstats.results.scales import Scale
 from mnarstats.support.options import check_keywords, number
-from mnarstats.support.warn import warn
 from mnarstats.survey.design import critical_value
 
 
@@ -23,7 +20,7 @@ def margin(alpha: float, df: float) -> float:
 
 
 def interval_columns(
-    mean: Any, std_err: Any, width: float, tail: Any = 0.0
+    mean: Any, std_err: Any, width: float, tail: Any = 0.0, name: str = "mean"
 ) -> dict[str, np.ndarray]:
     """Return statsmodels' columns for estimates and intervals of `width` standard errors.
 
@@ -31,27 +28,15 @@ def interval_columns(
     """
     room = tail * width / 1.96
     return {
-        "mean": mean,
-        "mean_se": std_err,
-        "mean_ci_lower": mean - width * std_err + np.minimum(room, 0),
-        "mean_ci_upper": mean + width * std_err + np.maximum(room, 0),
+        name: mean,
+        f"{name}_se": std_err,
+        f"{name}_ci_lower": mean - width * std_err + np.minimum(room, 0),
+        f"{name}_ci_upper": mean + width * std_err + np.maximum(room, 0),
     }
 
 
-def mean_limits(
-    record: Record, std_err: float, band: Band | None, alpha: float
-) -> tuple[float, float]:
-    """Return the interval for the mean, as `Mean.conf_int` describes it."""
-    if band is not None:
-        lower, upper = band.limits(alpha, record.df, np.ones((1, 1)))
-        return lower.item(), upper.item()
-    tail = record.propensity.tail if record.propensity else 0.0
-    columns = interval_columns(record.mean, std_err, margin(alpha, record.df), tail)
-    return float(columns["mean_ci_lower"]), float(columns["mean_ci_upper"])
-
-
-class Mean:
-    """The population mean of the response, as `MNARResults.mean` returns it.
+class Mean(Quantity):
+    """A population mean, as `MNARResults.mean` returns it without ``by``.
 
     Attributes
     ----------
@@ -59,44 +44,33 @@ class Mean:
         The mean over respondents and nonrespondents, on the scale of the formula's left side.
     """
 
-    def __init__(
-        self, record: Record, std_err: Callable[[], float], band: Callable[[], Band | None]
-    ) -> None:
-        self.estimate, self._record, self._std_err, self._band = record.mean, record, std_err, band
 
-    @cached_property
-    def std_err(self) -> float:
-        """The design-based standard error, which includes estimating the nuisance models."""
-        return self._std_err()
+@dataclass(frozen=True)
+class Fitted:
+    """The fitted function at some rows, with its standard errors, and the `scale` to show it on."""
 
-    @check_keywords
-    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return a confidence interval.
+    rows: Rows
+    values: np.ndarray
+    std_err: np.ndarray
+    scale: Scale
+    df: float
+    band: Band | None = None
 
-        Where identification is not strong, or comes from curvature alone, it is built on the score
-        set. It is then NaN, with a warning, if the data reject the model. Otherwise, for a
-        corrected fit to a skewed response, it reaches further on the side of the long tail.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        tuple of float
-            The lower and upper limits.
-        """
-        critical, band = margin(alpha, self._record.df), self._band()
-        if band and (remark := band.remark(critical)):
-            warn(remark, IdentificationWarning)
-        return mean_limits(self._record, np.nan if band else self.std_err, band, alpha)
-
-    def __float__(self) -> float:
-        return self.estimate
-
-    def __repr__(self) -> str:
-        return f"Mean(estimate={self.estimate:.6g})"
+    def columns(self, alpha: float) -> dict[str, np.ndarray]:
+        """Return the estimates and their intervals, which are built before the change of scale."""
+        scale, width = self.scale, margin(alpha, self.df)
+        std_err = np.hypot(self.std_err, scale.noise)
+        lower, upper = self.values - width * std_err, self.values + width * std_err
+        if self.band is not None:
+            extra = width * (std_err - self.std_err) if scale.noise else 0
+            lower, upper = self.band.limits(alpha, self.df, self.rows.matrix)
+            lower, upper = lower - extra, upper + extra
+        lower, upper = np.sort([scale.mean(lower), scale.mean(upper)], axis=0)
+        shown = scale.mean(self.values), std_err * np.abs(scale.slope(self.values)), lower, upper
+        names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper"
+        return {
+            name: self.rows.series(each).to_numpy() for name, each in zip(names, shown, strict=True)
+        }
 
 
 class Prediction:
@@ -110,18 +84,12 @@ class Prediction:
         Its standard error.
     """
 
-    def __init__(
-        self,
-        rows: Rows,
-        values: np.ndarray,
-        std_err: np.ndarray,
-        errors: np.ndarray,
-        df: float,
-        band: Band | None,
-    ) -> None:
-        self.predicted_mean = rows.series(values, "mean")
+    def __init__(self, fitted: Fitted, errors: np.ndarray) -> None:
+        self._fitted, self._errors = fitted, errors
+        scale, rows = fitted.scale, fitted.rows
+        self.predicted_mean = rows.series(scale.mean(fitted.values), "mean")
+        std_err = np.hypot(fitted.std_err, scale.noise) * np.abs(scale.slope(fitted.values))
         self.se_mean = rows.series(std_err, "mean_se")
-        self._rows, self._errors, self._df, self._band = rows, errors, df, band
 
     @check_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -140,16 +108,12 @@ class Prediction:
             would be reported. The latter cover on average over rows, not row by row. Both
             are built on the score set where the interval for the mean is.
         """
-        mean, std_err = self.predicted_mean.to_numpy(), self.se_mean.to_numpy()
-        critical, rows = margin(alpha, self._df), self._rows
-        columns, least, most = interval_columns(mean, std_err, critical), mean, mean
-        if (band := self._band) is not None:
-            limits = (
-                *band.limits(alpha, self._df, rows.matrix),
-                *band.limits(alpha, self._df, rows.matrix, noisy=False),
-            )
-            lower, upper, least, most = (rows.series(each).to_numpy() for each in limits)
-            columns |= {"mean_ci_lower": lower, "mean_ci_upper": upper}
-        low, high = np.interp([alpha / 2, 1 - alpha / 2], LEVELS, self._errors)
-        columns |= {"obs_ci_lower": least + low, "obs_ci_upper": most + high}
-        return pd.DataFrame(columns, index=self.predicted_mean.index)
+        fitted = self._fitted
+        columns, least, most = fitted.columns(alpha), fitted.values, fitted.values
+        if fitted.band is not None:
+            least, most = fitted.band.limits(alpha, fitted.df, fitted.rows.matrix, noisy=False)
+        lower = fitted.scale.outcome(least, self._errors, alpha / 2)
+        upper = fitted.scale.outcome(most, self._errors, 1 - alpha / 2)
+        for name, values in zip(("lower", "upper"), np.sort([lower, upper], axis=0), strict=True):
+            columns[f"obs_ci_{name}"] = fitted.rows.series(values).to_numpy()
+        return pd.DataFrame(columns, index=fitted.rows.index)

@@ -1,7 +1,6 @@
 """Completed copies of the user's data."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import pandas as pd
 from mnarstats.diagnostics import draws
 from mnarstats.diagnostics.evidence import Note, announce
 from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning
-from mnarstats.formula.columns import as_numbers
 from mnarstats.inference.imputation import from_donors, from_law, imputations
 from mnarstats.results.analysis import Analysis
 from mnarstats.support.warn import warn
@@ -68,12 +66,8 @@ def _destination(analysis: Analysis) -> tuple[str, np.ndarray, Callable[[np.ndar
     inputs, responses = analysis.inputs, analysis.fit.responses
     y = responses.y[responses.observed]
     rows = np.flatnonzero(inputs.keep)[responses.observed]
-    if len(inputs.response_columns) == 1:
-        name = inputs.response_columns[0]
-        with suppress(DataError):  # A text column has no scale to return to.
-            column = as_numbers(inputs.columns[name], name).to_numpy()
-            if (inverse := _inverse(y, column[rows])) is not None:
-                return name, column, inverse
+    if found := analysis.raw_response():
+        return found
     warn(
         f"The transform in {inputs.response!r} cannot be undone, so the completed values are in "
         "a new column of that name, on its scale.",
@@ -82,27 +76,3 @@ def _destination(analysis: Analysis) -> tuple[str, np.ndarray, Callable[[np.ndar
     column = np.full(len(inputs.keep), np.nan)
     column[rows] = y
     return inputs.response, column, np.asarray
-
-
-def _inverse(y: np.ndarray, raw: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Recognise a usual transform, up to a change of units, from the observed pairs."""
-    if np.array_equal(y, raw):
-        return np.asarray
-    if len(np.unique(y)) < 3:
-        return None  # Any curve fits two points.
-    curves: list[Callable[[np.ndarray], np.ndarray]] = [
-        np.asarray,
-        np.exp,
-        np.exp2,
-        lambda values: 10.0**values,
-        lambda values: np.maximum(values, 0) ** 2,
-        np.sinh,
-    ]
-    for curve in curves:
-        with np.errstate(all="ignore"):
-            bent = curve(y)
-            slope = (raw[bent.argmax()] - raw[bent.argmin()]) / np.ptp(bent)
-            shift = raw[bent.argmin()] - slope * bent.min()
-            if np.abs(slope * bent + shift - raw).max() <= 1e-9 * np.ptp(raw):
-                return lambda values: slope * curve(values) + shift
-    return None

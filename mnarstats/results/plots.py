@@ -1,9 +1,6 @@
 """Diagnostic plots of one fit."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from mnarstats.nuisance.identification import Findings
 from mnarstats.nuisance.propensity import covariance
@@ -115,45 +112,6 @@ def identification(
         ylabel="Score statistic",
         title=f"Identification: {report.status}",
         xlim=(grid.min(), grid.max()),
-    )
-    ax.legend()
-    return figure
-
-
-def sensitivity(
-    frame: pd.DataFrame, fit: Corrected, response: str, alpha: float, ax: Axes | None
-) -> Figure:
-    """Plot the mean against the assumed coefficient."""
-    labels = fit.nuisance.labels
-    figure, ax = single(ax)
-    frame = frame.sort_values("gamma_y")
-    ax.plot(frame["gamma_y"], frame["mean"], marker=".", label="mean", **style(0))
-    ax.fill_between(
-        frame["gamma_y"],
-        frame["mean_ci_lower"],
-        frame["mean_ci_upper"],
-        color=COLOURS[0],
-        alpha=0.2,
-        linewidth=0,
-        label=f"{100 * (1 - alpha):g}% interval",
-    )
-    doubtful = frame[~frame["reliable"] & frame["converged"]]
-    if len(doubtful):
-        look: dict[str, Any] = {"color": COLOURS[1], "label": "unreliable: a fit here would warn"}
-        ax.plot(doubtful["gamma_y"], doubtful["mean"], "x", **look)
-    # With other terms in Y still estimated, 0 is not missing at random.
-    if labels.n_varying == 1:
-        ax.axvline(0, color=GREY, linestyle=":", label="missing at random")
-    ax.plot(
-        fit.gamma[-1],
-        fit.mean,
-        "D",
-        color="black",
-        label="fitted" if fit.nuisance.gamma_y is None else "as fixed in the fit",
-    )
-    ax.set(
-        xlabel=literal(f"Assumed coefficient of {labels.names[-1]} (gamma_y)"),
-        ylabel=literal(f"Mean of {response}"),
     )
     ax.legend()
     return figure

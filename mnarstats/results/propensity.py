@@ -10,6 +10,7 @@ from mnarstats.nuisance.identification import Findings, examine
 from mnarstats.results import plots
 from mnarstats.results.analysis import Analysis, with_rows
 from mnarstats.results.balance import Balance
+from mnarstats.results.coefficients import Contrasts
 from mnarstats.results.estimates import margin
 from mnarstats.storage.record import PropensityRecord
 from mnarstats.support.figures import Axes, Figure
@@ -90,8 +91,11 @@ class Identification:
         return plots.identification(self._found, self._name, self.alpha, self._critical, ax)
 
 
-class Propensity:
-    """The model of responding, as `MNARResults.propensity` returns it."""
+class Propensity(Contrasts):
+    """The model of responding, as `MNARResults.propensity` returns it.
+
+    For ``Y``, the score test of `identification` is more reliable than the Wald statistics here.
+    """
 
     def __init__(self, record: PropensityRecord, df: float, analysis: Analysis | None) -> None:
         self._record, self._df, self._analysis = record, df, analysis
@@ -104,20 +108,12 @@ class Propensity:
         """
         return pd.Series(self._record.params, list(self._record.names), copy=True)
 
-    @property
-    def bse(self) -> pd.Series:
-        """Sandwich standard errors: NaN for a fixed coefficient, and for all without a root."""
-        names = list(self._record.names)
-        errors = np.sqrt(np.abs(self._record.covariance.diagonal()))
-        return pd.Series(
-            np.where([name == self._record.fixed for name in names], np.nan, errors), names
-        )
+    def _covariance(self) -> np.ndarray:
+        free = np.array([name != self._record.fixed for name in self._record.names])
+        return np.where(np.outer(free, free), self._record.covariance, 0.0)
 
-    @property
-    def pvalues(self) -> pd.Series:
-        """Wald p-values. For ``Y``, the score test of `identification` is more reliable."""
-        ratios = self.params / self.bse
-        return pd.Series(two_sided_pvalue(ratios.to_numpy(), self._df), ratios.index)
+    def _dfs(self) -> float:
+        return self._df
 
     @property
     def converged(self) -> bool:
@@ -129,23 +125,6 @@ class Propensity:
         """Each row's ``R / pi`` after any cap, 0 for nonrespondents, without sampling weights."""
         analysis = with_rows(self._analysis, "propensity.weights")
         return analysis.series(analysis.fit.inverse_propensity, "weight")
-
-    @check_keywords
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald confidence intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            The lower limits in column 0 and the upper in column 1, as in statsmodels.
-        """
-        half = margin(alpha, self._df) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     def balance(self) -> Balance:
         """Test whether the reweighted respondents match the sample along the shadow variable.

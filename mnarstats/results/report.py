@@ -5,26 +5,42 @@ import numpy as np
 from mnarstats.boosting.learner import Linear
 from mnarstats.diagnostics.evidence import Evidence, Note
 from mnarstats.diagnostics.stopping import stopping
+from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
+from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.losses.plain import loss_name
 from mnarstats.pipeline import Estimate
+from mnarstats.results.analysis import Analysis
 from mnarstats.specification.inputs import Inputs
 from mnarstats.storage.record import PropensityRecord, Record
+from mnarstats.support.warn import silence
+from mnarstats.survey.design import effective_size
 
 
 def describe(
-    fit: Estimate,
-    inputs: Inputs,
+    analysis: Analysis,
     case: Evidence | None,
     notes: list[Note],
     cv_risk: np.ndarray | None,
 ) -> tuple[Record, list[Note]]:
     """Gather everything that results show without the rows."""
+    fit, inputs, uncertainty = analysis.fit, analysis.inputs, analysis.uncertainty
     arguments, path, plan = inputs.arguments, fit.path, fit.settings.plan
     stopped_by, converged, stopping_notes = stopping(fit, cv_risk)
     if inputs.sampling.weights is not None and (zeros := (inputs.sampling.weights == 0).sum()):
         notes = [Note(f"{zeros} rows have a weight of 0, and are left out."), *notes]
+    if uncertainty.replicates and not (inputs.sampling.strata is inputs.sampling.clusters is None):
+        notes.append(
+            Note("Beside replicate weights, strata and clusters have no effect on errors.")
+        )
     notes = [*map(Note, inputs.notes), *notes, *stopping_notes]
+    std_err = None
+    if uncertainty.replicates or sandwich.covers_mean(fit):
+        with silence():
+            std_err = uncertainty.mean_std_err
+    if uncertainty.complaint:
+        notes.append(Note(uncertainty.complaint, ConvergenceWarning))
+    is_share = np.isin(fit.responses.y, (0, 1)).all()
     gains = np.zeros(len(inputs.spec.layout.terms))
     for step in path.steps:
         if isinstance(step.piece, Linear) and step.piece.term is not None:
@@ -51,24 +67,30 @@ def describe(
         term_shares=gains / (gains.sum() or 1) if plan.learner.name == "componentwise" else None,
         respondents_mean=fit.responses.moments()[0],
         mean=fit.mean,
-        mean_std_err=sandwich.mean_std_err(fit) if sandwich.covers_mean(fit) else None,
-        propensity=_propensity(case) if case else None,
+        mean_std_err=std_err,
+        propensity=_propensity(case, uncertainty) if case else None,
         notes=tuple(note.text for note in notes),
+        at_optimum=fit.at_optimum,
+        share_size=effective_size(fit.final_weights) if is_share else None,
     )
     return record, notes
 
 
-def _propensity(case: Evidence) -> PropensityRecord:
+def _propensity(case: Evidence, uncertainty: Uncertainty) -> PropensityRecord:
     fit, labels, params = case.fit, case.labels, case.fit.gamma
     if fixed := fit.nuisance.gamma_y is not None:
         params[-1] = fit.nuisance.gamma_y
     weights = fit.inverse_propensity[fit.responses.observed]
     order = [labels.names.index(name) for name in labels.shown]
     transform = fit.nuisance.design.transform[order]
+    covariance = transform @ case.covariance @ transform.T
+    if uncertainty.replicates:
+        root = uncertainty.nuisance_root[1:][order]
+        covariance = root @ root.T
     return PropensityRecord(
         names=tuple(labels.shown),
         params=params[order],
-        covariance=transform @ case.covariance @ transform.T,
+        covariance=covariance,
         fixed=labels.names[-1] if fixed else None,
         link=case.arguments.link,
         converged=fit.converged,
@@ -84,9 +106,12 @@ def _propensity(case: Evidence) -> PropensityRecord:
 
 def _design_name(fit: Estimate, inputs: Inputs) -> str:
     sampling, survey = inputs.sampling, fit.problem.survey
+    if replicates := survey.replicates:
+        return f"{len(replicates.scales)} replicates ({replicates.kind})"
     parts = [
         ("weights", sampling.weights),
         (f"{len(survey.sizes)} strata", sampling.strata),
         (f"{len(survey.stratum)} clusters", sampling.clusters),
+        ("fpc", sampling.fraction),
     ]
     return ", ".join(text for text, given in parts if given is not None)

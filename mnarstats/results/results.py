@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,30 +10,36 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mnarstats.boosting.learner import Linear, Predictor
-from mnarstats.errors import IdentificationWarning
 from mnarstats.formula.spec import PredictorSpec, Rows
-from mnarstats.inference.bootstrap import replicates
 from mnarstats.inference.scoreset import Band
 from mnarstats.results import partial, plots
 from mnarstats.results.analysis import Analysis, with_rows
 from mnarstats.results.bootstrap import Bootstrap
-from mnarstats.results.estimates import Mean, Prediction, margin
+from mnarstats.results.coefficients import Contrasts
+from mnarstats.results.estimands import Request
+from mnarstats.results.estimates import Fitted, Mean, Prediction
 from mnarstats.results.imputation import completed_frames
+from mnarstats.results.precision import Precision
 from mnarstats.results.propensity import Propensity
+from mnarstats.results.scales import OriginalScale
 from mnarstats.results.sensitivity import Sensitivity
+from mnarstats.results.sweep import Sweep
 from mnarstats.storage import saving
 from mnarstats.storage.record import Record, Spread
 from mnarstats.support.figures import Axes, Figure
 from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
-from mnarstats.support.warn import warn
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class MNARResults(Portable):
-    """A fitted model, as `MNARBoost.fit` and `load` return it. It never changes."""
+class MNARResults(Contrasts, Portable):
+    """A fitted model, as `MNARBoost.fit` and `load` return it. It never changes.
+
+    A converged additive fit has statsmodels' inference on its coefficients, which includes the
+    propensity's uncertainty. After selection or early stopping, asking for it is an error.
+    """
 
     def __init__(
         self,
@@ -43,7 +50,7 @@ class MNARResults(Portable):
         spread: Spread | None = None,
     ) -> None:
         self._record, self._spec, self._predictor = record, spec, predictor
-        self._analysis, self._spread = analysis, spread or Spread()
+        self._analysis, self._precision = analysis, Precision(record, spread or Spread(), analysis)
 
     def __repr__(self) -> str:
         record = self._record
@@ -62,6 +69,27 @@ class MNARResults(Portable):
         analysis = with_rows(self._analysis, "fittedvalues")
         values = self._predictor.predict(analysis.fit.problem.features.matrix)
         return analysis.series(values, self._record.response)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`; NaN for nonrespondents."""
+        responses = with_rows(self._analysis, "resid").fit.responses
+        return np.where(responses.observed, responses.y, np.nan) - self.fittedvalues
+
+    @property
+    def df_resid(self) -> float:
+        """The design's degrees of freedom; without one, respondents less coefficients."""
+        self._precision.require_optimum()
+        record = self._record
+        return record.df if record.df < np.inf else float(record.n_observed - len(self.params))
+
+    @property
+    def model(self) -> Any:
+        """The `MNARBoost` that was fitted; from a file without rows, only its formula and names."""
+        if self._analysis is not None:
+            return self._analysis.model
+        names = {"endog_names": self._record.response, "exog_names": self._spec.layout.names}
+        return SimpleNamespace(formula=self._record.formula, **names)
 
     @property
     def nobs(self) -> int:
@@ -104,31 +132,35 @@ class MNARResults(Portable):
         return None if facts is None else Propensity(facts, self._record.df, self._analysis)
 
     @check_keywords
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, which: str = "mean") -> pd.Series:
         """Predict, on the scale of the formula's left side.
 
         Parameters
         ----------
         data : DataFrame or dict or Series, optional
             The rows to predict; the response is not needed. By default, the rows of the fit.
+        which : {"mean", "original"}
+            ``"original"`` undoes a transformed response: under ``np.log(y)`` it gives the
+            conditional mean of ``y``, which the exponential of the prediction understates.
 
         Returns
         -------
         Series
             One value per row, under the index of `data`; NaN where a covariate is missing.
         """
-        rows = self._rows(data)
-        return rows.series(self._predictor.predict(rows.matrix), self._record.response)
+        scale, rows = self._precision.scale(which), self._rows(data)
+        name = None if isinstance(scale, OriginalScale) else self._record.response
+        return rows.series(scale.mean(self._predictor.predict(rows.matrix)), name)
 
     @check_keywords
-    def get_prediction(self, data: Any = None) -> Prediction:
+    def get_prediction(self, data: Any = None, which: str = "mean") -> Prediction:
         """Predict, with standard errors that include estimating the nuisance models.
 
-        Least-squares fits use a stacked sandwich. Others use 200 bootstrap refits, made once.
+        Most converged additive fits use a sandwich. Others use 200 bootstrap refits, made once.
 
         Parameters
         ----------
-        data : DataFrame or dict or Series, optional
+        data, which
             As for `predict`.
 
         Returns
@@ -136,22 +168,68 @@ class MNARResults(Portable):
         Prediction
             Call its ``summary_frame`` for the intervals.
         """
-        rows, errors = self._rows(data), self._spread.error_quantiles
-        if errors is None:
-            errors = with_rows(self._analysis, "get_prediction()").uncertainty.error_quantiles
-        values = self._predictor.predict(rows.matrix)
-        std_err, band = self._std_err(rows.matrix), self._coefficient_band()
-        return Prediction(rows, values, std_err, errors, self._record.df, band)
+        rows, precision = self._rows(data), self._precision
+        errors = precision.error_quantiles()
+        return Prediction(self._fitted(rows, which, precision.coefficient_band()), errors)
 
-    def mean(self) -> Mean:
-        """Estimate the population mean of the response, whatever the loss and learner.
+    @check_keywords
+    def mean(self, of: str | None = None, by: Any = None) -> Any:
+        """Estimate a population mean, whatever the loss and learner.
+
+        Subgroups and expressions all use the one fitted propensity: nothing is refitted.
+
+        Parameters
+        ----------
+        of : str, optional
+            An expression in the response ``Y``, such as ``"Y < 1"`` for a share or
+            ``"np.exp(Y)"``. It may use other columns too. By default, ``Y`` itself.
+        by : str or list of str, optional
+            Any columns of the data. Rows with a gap in one are in no group.
 
         Returns
         -------
-        Mean
-            The estimate, with its standard error and confidence interval.
+        Mean or Grouped
+            The estimate, with its standard error and confidence interval; with `by`, one per group.
         """
-        return Mean(self._record, self._mean_std_err, self._mean_band)
+        if of is None and by is None:
+            return Mean(self._precision.mean(), "Mean")
+        return self._request("mean() with of= or by=", by).means(of, total=False)
+
+    @check_keywords
+    def total(self, of: str | None = None, by: Any = None) -> Any:
+        """Estimate a population total, in the units of the sampling weights.
+
+        A naive fit totals its respondents alone.
+
+        Parameters
+        ----------
+        of, by
+            As for `mean`.
+
+        Returns
+        -------
+        Quantity or Grouped
+            The estimate, with its standard error and confidence interval; with `by`, one per group.
+        """
+        return self._request("total()", by).means(of, total=True)
+
+    @check_keywords
+    def quantile(self, q: float, by: Any = None) -> Any:
+        """Estimate a population quantile of the response: the least value that reaches that share.
+
+        Parameters
+        ----------
+        q : float
+            The share, between 0 and 1.
+        by : str or list of str, optional
+            As for `mean`.
+
+        Returns
+        -------
+        Quantity or Grouped
+            The estimate, with Woodruff's interval and the standard error that it implies.
+        """
+        return self._request("quantile()", by).quantile(q)
 
     @check_keywords
     def summary(self, alpha: float = 0.05) -> "Summary":
@@ -170,10 +248,17 @@ class MNARResults(Portable):
         """
         from mnarstats.results.summary import build_summary
 
-        return build_summary(self._record, self._spec.layout, self.params, self._mean_band(), alpha)
+        return build_summary(self._record, self._spec.layout, self, self._precision.mean(), alpha)
 
     @check_keywords
-    def sensitivity(self, gamma_y: ArrayLike | None = None, *, alpha: float = 0.05) -> Sensitivity:
+    def sensitivity(
+        self,
+        gamma_y: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+        term: str | None = None,
+        by: str | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> Sensitivity:
         """Refit over a grid of assumed coefficients of ``Y``. No identification is needed.
 
         Parameters
@@ -181,6 +266,12 @@ class MNARResults(Portable):
         gamma_y : array_like, optional
             The values to assume. By default 21, centred on 0, up to a log odds ratio of 1 per
             standard deviation of the response, or further if this fit's coefficient is larger.
+            With `by`, 11 by default, and a dict may give each level its own values.
+        term : str, optional
+            Follow this coefficient of the response formula in place of the mean.
+        by : str, optional
+            A column with two levels, such as a trial's arm. Each level gets its own `gamma_y`, and
+            its own intercept in the missingness model, over every pair of values.
         alpha : float
             One minus the level of the intervals.
 
@@ -189,7 +280,10 @@ class MNARResults(Portable):
         Sensitivity
             The means, with predictions, a tipping point and a plot on request.
         """
-        return Sensitivity(with_rows(self._analysis, "sensitivity()"), gamma_y, alpha)
+        if term is not None:
+            self._precision.require_optimum()
+        analysis = with_rows(self._analysis, "sensitivity()")
+        return Sensitivity(Sweep(analysis, term, by, alpha), gamma_y, self._precision.scale("mean"))
 
     @check_keywords
     def bootstrap(
@@ -217,7 +311,7 @@ class MNARResults(Portable):
         """
         analysis = with_rows(self._analysis, "bootstrap()")
         n_reps, seed = count("n_reps", n_reps, 2), count("seed", seed, 0)
-        return Bootstrap(analysis, replicates(analysis.fit, n_reps, seed, n_jobs, progress))
+        return Bootstrap(analysis, n_reps, seed, n_jobs, progress)
 
     @check_keywords
     def impute(self, m: int, seed: int = 0) -> list[pd.DataFrame]:
@@ -337,9 +431,7 @@ class MNARResults(Portable):
         """
         saving.require_storable(self._record.learner)
         rows = with_rows(self._analysis, "include_data=True").rows() if include_data else None
-        spread = self._spread
-        if self._analysis is not None and spread.error_quantiles is None:
-            spread = self._analysis.spread(self._mean_std_err(), self._record.fragile)
+        spread = self._precision.to_save()
         saving.write(saving.Saved(self._record, self._spec, self._predictor, spread, rows), path)
 
     def _rows(self, data: Any) -> Rows:
@@ -349,47 +441,28 @@ class MNARResults(Portable):
         matrix, inputs = analysis.fit.problem.features.matrix, analysis.inputs
         return Rows(matrix, np.ones(len(matrix), dtype=bool), inputs.frame.index[inputs.keep])
 
-    def _mean_std_err(self) -> float:
-        for known in (self._record.mean_std_err, self._spread.mean_std_err):
-            if known is not None:
-                return known
-        return with_rows(self._analysis, "This mean's standard error").uncertainty.mean_std_err
+    def _covariance(self) -> np.ndarray:
+        self._precision.require_optimum()
+        root = self._precision.coefficient_root()
+        return root @ root.T
 
-    def _mean_band(self) -> Band | None:
-        if self._record.fragile and self._spread.mean_band is None and self._analysis:
-            return self._analysis.uncertainty.mean_band
-        return self._spread.mean_band
+    def _dfs(self) -> float:
+        return self._record.df
 
-    def _coefficient_band(self) -> Band | None:
-        band = self._spread.coefficient_band
-        if self._record.fragile and band is None and self._analysis:
-            band = self._analysis.uncertainty.coefficient_band
-        if self._record.fragile and band is None:
-            warn(
-                "These intervals take the coefficient of Y as well identified, and it is not, so "
-                "they may be far too narrow. Report sensitivity().predict() beside them.",
-                IdentificationWarning,
-            )
-        return band
+    def _request(self, purpose: str, by: Any) -> Request:
+        return Request(with_rows(self._analysis, purpose), by, self._record.fragile)
 
-    def _std_err(self, matrix: np.ndarray) -> np.ndarray:
-        if (root := self._spread.coefficient_root) is not None:
-            return np.linalg.norm(matrix @ root, axis=1)
-        analysis = with_rows(self._analysis, "This fit's standard error")
-        return analysis.uncertainty.prediction_std_err(matrix)
+    def _fitted(self, rows: Rows, which: str, band: Band | None) -> Fitted:
+        values, std_err = self._predictor.predict(rows.matrix), self._precision.std_err(rows.matrix)
+        return Fitted(rows, values, std_err, self._precision.scale(which), self._record.df, band)
 
     def _curve(self, label: str | None, alpha: float | None) -> partial.Curve:
-        width = None if alpha is None else margin(alpha, self._record.df)
-        band = None if width is None else self._coefficient_band()
+        band = None if alpha is None else self._precision.coefficient_band()
 
         def evaluate(frame: pd.DataFrame) -> tuple[np.ndarray, partial.Limits | None]:
-            matrix = self._spec.rows(frame).matrix
-            values = self._predictor.predict(matrix)
-            if alpha is None or width is None:
-                return values, None
-            if band is not None:
-                return values, band.limits(alpha, self._record.df, matrix)
-            half = width * self._std_err(matrix)
-            return values, (values - half, values + half)
+            if alpha is None:
+                return self.predict(frame).to_numpy(), None
+            columns = self._fitted(self._rows(frame), "mean", band).columns(alpha)
+            return columns["mean"], (columns["mean_ci_lower"], columns["mean_ci_upper"])
 
         return partial.Curve(label, evaluate)

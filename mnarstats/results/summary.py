@@ -7,9 +7,9 @@ import pandas as pd
 
 from mnarstats.diagnostics.balance import LEVEL
 from mnarstats.formula.layout import Layout
-from mnarstats.inference.scoreset import Band
-from mnarstats.results.estimates import margin, mean_limits
+from mnarstats.results.coefficients import Coefficients
 from mnarstats.results.propensity import Propensity
+from mnarstats.results.quantities import Figures
 from mnarstats.results.tables import NotedSummary, Table
 from mnarstats.storage.record import PropensityRecord, Record
 
@@ -17,15 +17,43 @@ _METHODS = {"ipw": "IPW", "ipwn": "IPWN", "bj": "Buckley-James", "dr": "augmente
 
 
 def build_summary(
-    record: Record, layout: Layout, params: pd.Series, band: Band | None, alpha: float
+    record: Record, layout: Layout, fit: Coefficients, mean: Figures, alpha: float
 ) -> NotedSummary:
     """Lay out the fit, the propensity, the means and the terms."""
     tables = [_overview(record)]
     if record.propensity is not None:
         tables += _propensity(record, record.propensity, alpha)
-    tables += [_means(record, band, alpha), *_terms(record, layout, params)]
-    remark = band.remark(margin(alpha, record.df)) if band else ""
-    return NotedSummary(tables, [*record.notes, *filter(None, [remark])])
+    tables.append(_means(record, mean, alpha))
+    notes = [*record.notes, *filter(None, [mean.remark(alpha)])]
+    if not record.at_optimum:
+        return NotedSummary([*tables, *_terms(record, layout, fit.params)], notes)
+    if record.fragile:
+        notes.append(
+            "The coefficients' tests and intervals are Wald's, which that can make too narrow; "
+            "sensitivity(term=...) shows how far each one moves."
+        )
+    title = f"Fitted terms: {record.formula}"
+    return NotedSummary([*tables, coefficient_table(title, fit, _law(record), alpha)], notes)
+
+
+def coefficient_table(
+    title: str, model: Coefficients, law: str, alpha: float, fixed: str | None = None
+) -> Table:
+    """Lay out statsmodels' usual table, with tests by the named `law`."""
+    params = model.params
+    columns = (params, model.bse, model.pvalues, *model.conf_int(alpha).to_numpy().T)
+    rows = []
+    for name, coef, std_err, pvalue, low, high in zip(params.index, *columns, strict=True):
+        test = ["", ""] if np.isnan(std_err) else [_rounded(coef / std_err, 3), f"{pvalue:.3f}"]
+        error = "(fixed)" if name == fixed else _number(std_err)
+        rows.append([str(name), _number(coef), error, *test, _number(low), _number(high)])
+    return Table(
+        title, ["", "coef", "std err", law, f"P>|{law}|", *_limits(alpha)], rows, "lrrrrrr"
+    )
+
+
+def _law(record: Record) -> str:
+    return "z" if record.df == np.inf else "t"
 
 
 def _number(value: float) -> str:
@@ -78,15 +106,6 @@ def _limits(alpha: float) -> list[str]:
 
 
 def _propensity(record: Record, facts: PropensityRecord, alpha: float) -> list[Table]:
-    model = Propensity(facts, record.df, None)
-    columns = (model.params, model.bse, model.pvalues, *model.conf_int(alpha).to_numpy().T)
-    rows = []
-    for name, coef, std_err, pvalue, low, high in zip(facts.names, *columns, strict=True):
-        test = ["", ""] if np.isnan(std_err) else [_rounded(coef / std_err, 3), f"{pvalue:.3f}"]
-        error = "(fixed)" if name == facts.fixed else _number(std_err)
-        rows.append([name, _number(coef), error, *test, _number(low), _number(high)])
-    law = "z" if record.df == np.inf else "t"
-    header = ["", "coef", "std err", law, f"P>|{law}|", *_limits(alpha)]
     left = {
         "Propensity converged": str(facts.converged),
         "Identification check": facts.status or "not needed",
@@ -104,12 +123,17 @@ def _propensity(record: Record, facts: PropensityRecord, alpha: float) -> list[T
         "Effective sample size": _rounded(facts.effective_size, 0),
     }
     title = f"Propensity ({facts.link}): {record.missingness}"
-    return [Table(title, header, rows, "lrrrrrr"), _pairs("Propensity diagnostics", left, right)]
+    table = coefficient_table(
+        title, Propensity(facts, record.df, None), _law(record), alpha, facts.fixed
+    )
+    return [table, _pairs("Propensity diagnostics", left, right)]
 
 
-def _means(record: Record, band: Band | None, alpha: float) -> Table:
-    std_err = np.nan if record.mean_std_err is None else record.mean_std_err
-    figures = [*map(_number, (record.mean, std_err, *mean_limits(record, std_err, band, alpha)))]
+def _means(record: Record, mean: Figures, alpha: float) -> Table:
+    std_err, limits = record.mean_std_err, [np.nan, np.nan]
+    if std_err is not None or record.fragile:
+        limits = [each.item() for each in mean.limits(alpha)]
+    figures = [*map(_number, (record.mean, np.nan if std_err is None else std_err, *limits))]
     if record.mean_std_err is None:
         figures[1] = "see mean()"
     rows = [["Respondents' mean", *figures]]
@@ -117,7 +141,7 @@ def _means(record: Record, band: Band | None, alpha: float) -> Table:
         uncorrected = ["Respondents' mean", _number(record.respondents_mean), "", "", ""]
         rows = [uncorrected, ["Corrected mean", *figures]]
     return Table(
-        f"Mean of {record.response}" + " (interval from the score set)" * bool(band),
+        f"Mean of {record.response}" + " (interval from the score set)" * record.fragile,
         ["", "estimate", "std err", *_limits(alpha)],
         rows,
         "lrrrr",

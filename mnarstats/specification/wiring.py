@@ -10,16 +10,10 @@ from mnarstats.formula.designs import Designs
 from mnarstats.formula.layout import Layout
 from mnarstats.formula.roles import default_outcome
 from mnarstats.formula.rows import cells_of
-from mnarstats.formula.sampling import Sampling
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.nuisance.design import (
     Labels,
-    MissingnessDesign,
     Terms,
-    ordered_basis,
-    raw_design,
-    tame_rows,
-    whiten,
 )
 from mnarstats.nuisance.law import Responses
 from mnarstats.nuisance.links import LINKS
@@ -28,28 +22,15 @@ from mnarstats.nuisance.shape import Shape, ShapeTerms
 from mnarstats.numerics.linalg import orthonormalize
 from mnarstats.pipeline import Nuisance
 from mnarstats.specification.arguments import Arguments
-from mnarstats.specification.determinacy import require_determined, require_respondents
+from mnarstats.specification.determinacy import require_respondents
 from mnarstats.specification.material import OutcomeMaterial
-from mnarstats.survey.design import Survey
+from mnarstats.specification.selection import missingness_design
 
 
 def make_features(matrix: np.ndarray, layout: Layout) -> Features:
     """Describe the response formula's design to the learners."""
     smooth = tuple(len(t.codes) == 1 and t.codes[0].startswith("bs(") for t in layout.terms)
     return Features(matrix, tuple(layout.slices), smooth, not layout.terms[0].codes)
-
-
-def make_sample(designs: Designs, sampling: Sampling) -> tuple[Responses, Survey]:
-    """Scale the weights to average 1, and check that the rows in use leave a variance."""
-    sampling.require_usable(designs.keep)
-    survey = Survey.of(designs.keep, sampling.strata, sampling.clusters)
-    if survey.df < 1:
-        raise DataError(
-            "The rows in use lie in one cluster per stratum, so no variance can be estimated. "
-            "Merge strata, or widen the sample."
-        )
-    y, weights = np.where(designs.observed, designs.y, 0.0), designs.weights[designs.keep]
-    return Responses(y, designs.observed, weights / weights.mean()), survey
 
 
 def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) -> Nuisance | None:
@@ -81,7 +62,7 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
         varying, shape = curve.names, Shape(curve.penalties)
         shown = [*fixed.layout.names, varying[-1], *varying[:-1]]
     names = fixed.layout.names + varying
-    design = _missingness_design(fixed.matrix, terms, names, responses)
+    design = missingness_design(fixed.matrix, terms, names, responses)
 
     seen = designs.covariate_names if model.nonparametric else side.columns
     seen = [*seen, *formulas.by]
@@ -122,20 +103,3 @@ def _shadow(
     # Rounded, so that rows with the same values tie.
     index = np.round((index - index.mean()) / responses.moments()[1], 9)
     return Shadow.of(index, responses.weights)
-
-
-def _missingness_design(
-    covariates: np.ndarray, terms: Terms, names: list[str], responses: Responses
-) -> MissingnessDesign:
-    raw, y = raw_design(covariates, terms, responses)
-    if np.isnan(raw).any():
-        raise DataError(
-            "For some nonrespondents the missingness formula is undefined at the median response. "
-            "Use terms in Y that are defined for every row."
-        )
-    k, weights = covariates.shape[1], responses.respondent_weights
-    basis, tame = ordered_basis(raw, k, weights), tame_rows(raw, k)
-    if not tame.all() and not (calm := ordered_basis(raw, k, weights * tame)).dropped:
-        basis, weights = calm, weights * tame
-    require_determined("the missingness formula", raw, basis, names)
-    return whiten(raw, y, k, terms, basis, weights, tame)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mnarstats.inference.original import Original
 from mnarstats.inference.scoreset import Band
 
 
@@ -32,7 +33,10 @@ class PropensityRecord:
 
 @dataclass(frozen=True)
 class Record:
-    """All that the summary shows. `mean_std_err` is None where it takes the bootstrap."""
+    """All that the summary shows. `mean_std_err` is None where it takes the bootstrap.
+
+    `share_size` is the effective number of respondents, if the response is 0 or 1.
+    """
 
     response: str
     formula: str
@@ -58,6 +62,8 @@ class Record:
     mean_std_err: float | None
     propensity: PropensityRecord | None
     notes: tuple[str, ...]
+    at_optimum: bool
+    share_size: float | None
 
     @property
     def fragile(self) -> bool:
@@ -74,3 +80,4 @@ class Spread:
     error_quantiles: np.ndarray | None = None
     mean_band: Band | None = None
     coefficient_band: Band | None = None
+    original: Original | None = None

@@ -18,6 +18,7 @@ from mnarstats.formula.layout import Layout, Term
 from mnarstats.formula.sampling import Sampling
 from mnarstats.formula.scope import Factor
 from mnarstats.formula.spec import PredictorSpec
+from mnarstats.inference.original import Inverse, Original
 from mnarstats.inference.scoreset import Band
 from mnarstats.losses import LOSSES
 from mnarstats.nuisance.outcomes import OUTCOMES
@@ -70,6 +71,8 @@ KINDS = {
     "ensemble": Kind(Ensemble, "start lengths pieces"),
     "evaluator": Kind(Evaluator, "engine names state"),
     "factor": Kind(Factor, "label code columns names"),
+    "inverse": Kind(Inverse, "curve slope shift"),
+    "original": Kind(Original, "inverse nodes masses noise uneven"),
     "layout": Kind(Layout, "terms factors"),
     "learned_factor": Kind(Learned, "factor levels width row_wise held"),
     "linear": Kind(Linear, "coef term"),
@@ -82,19 +85,28 @@ KINDS = {
         Record,
         "response formula missingness method loss outcome_model design learner learning_rate "
         "n_draws nobs n_observed n_dropped df converged stopped_by risk_path cv_risk term_shares "
-        "respondents_mean mean mean_std_err propensity notes",
+        "respondents_mean mean mean_std_err propensity notes at_optimum share_size",
     ),
     "reference": Kind(Reference, "module attribute"),
-    "sampling": Kind(Sampling, "weights strata clusters"),
+    "sampling": Kind(
+        Sampling, "weights strata clusters fraction lonely replicates replicate_type fay"
+    ),
     "spec": Kind(PredictorSpec, "layout evaluator types"),
     "spread": Kind(
-        Spread, "mean_std_err coefficient_root error_quantiles mean_band coefficient_band"
+        Spread, "mean_std_err coefficient_root error_quantiles mean_band coefficient_band original"
     ),
     "term": Kind(Term, "label codes names products"),
     "tree": Kind(Tree, "column threshold left right value"),
     **{name: Kind.public(loss) for name, loss in LOSSES.items()},
     **{f"{name}_outcome": Kind.public(outcome) for name, outcome in OUTCOMES.items()},
 }
+
+
+def _record_from_1(fields: Fields) -> Fields:
+    # The tolerance was not stored, so only full steps vouch for the optimum.
+    stopping = fields["learner"], fields["stopped_by"], fields["learning_rate"]
+    return fields | {"at_optimum": stopping == ("additive", "tolerance", 1), "share_size": None}
+
 
 # For each old version, what turns the fields of a kind into those of the next version.
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
@@ -105,7 +117,15 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "learned_factor": lambda fields: fields | {"held": False},
         # Intervals were Wald's throughout, and there was no balance test.
         "propensity": lambda fields: fields | {"fragile": False, "balance": None, "tail": 0.0},
-        "spread": lambda fields: fields | {"mean_band": None, "coefficient_band": None},
+        "spread": lambda fields: (
+            fields | dict.fromkeys(["mean_band", "coefficient_band", "original"])
+        ),
+        "record": _record_from_1,
+        "sampling": lambda fields: (
+            fields
+            | dict.fromkeys(["fraction", "replicates", "replicate_type"])
+            | {"lonely": "fail", "fay": 0.0}
+        ),
     }
 }
 

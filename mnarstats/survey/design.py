@@ -1,14 +1,17 @@
 """A sampling design: variances of totals, replicate weights, and folds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
 
+from mnarstats.numerics.linalg import gram
+from mnarstats.survey.replicates import Replicates
+
 
 @dataclass(frozen=True)
 class Survey:
-    """Primary sampling units, drawn with replacement within strata.
+    """Primary sampling units, drawn within strata, or replicate weights that stand for them.
 
     Attributes
     ----------
@@ -17,12 +20,18 @@ class Survey:
     stratum : ndarray
         The stratum of each unit, in increasing order.
     df : float
-        Degrees of freedom for intervals: units less strata, or infinity for independent rows.
+        Degrees of freedom for intervals: units less strata, the replicates' rank less 1, or
+        infinity for independent rows.
+    fraction : ndarray or None
+        The share of each stratum's units that was sampled, if that is to be allowed for.
     """
 
     unit: np.ndarray
     stratum: np.ndarray
     df: float = np.inf
+    fraction: np.ndarray | None = None
+    lonely: str = "fail"
+    replicates: Replicates | None = None
 
     @classmethod
     def of(
@@ -35,25 +44,45 @@ class Survey:
         strata = np.zeros(n, dtype=np.intp) if strata is None else strata
         within = np.arange(n) if clusters is None else clusters
         keys, unit = np.unique(strata * n + within, return_inverse=True)
-        used = np.unique(unit[keep])
-        df = len(used) - len(np.unique(keys[used] // n))
-        return cls(unit[keep], keys // n, float(df))
+        survey = cls(unit[keep], keys // n)
+        return replace(survey, df=survey.domain_df(np.ones(len(survey.unit), dtype=bool)))
+
+    def replicated(self, replicates: Replicates, weights: np.ndarray) -> "Survey":
+        """Take variances from replicates, for rows of these weights."""
+        sizes = np.linalg.eigvalsh(gram(replicates.factors, weights**2))
+        rank = np.count_nonzero(sizes > 1e-10 * sizes[-1])
+        return replace(self, df=rank - 1.0, replicates=replicates)
+
+    def domain_df(self, inside: np.ndarray) -> float:
+        """Count the units that hold some rows, less their strata."""
+        used = np.unique(self.unit[inside])
+        return self.df if self.replicates else float(len(used) - len(np.unique(self.stratum[used])))
 
     @property
     def sizes(self) -> np.ndarray:
         """The number of units in each stratum."""
         return np.bincount(self.stratum)
 
-    def covariance(self, contributions: np.ndarray) -> np.ndarray:
-        """Estimate the covariance of the column totals of a matrix with one row per row."""
+    def covariance(self, contributions: np.ndarray, finite: bool = False) -> np.ndarray:
+        """Estimate the covariance of the column totals of a matrix with one row per row.
+
+        Only if `finite` does the population's size count: it takes nothing from nonresponse.
+        """
+        if self.replicates is not None:
+            root = self.replicates.root(self.replicates.factors.T @ contributions)
+            return root @ root.T
         n, units = len(self.unit), len(self.stratum)
+        left = 1 - self.fraction if finite and self.fraction is not None else np.ones(1)
         if n == units and self.df == np.inf:
             centred = contributions - contributions.mean(axis=0)
-            return centred.T @ centred * (n / (n - 1))
-        totals = _sum_by(self.unit, units, contributions)
-        sizes = self.sizes
+            return centred.T @ centred * (left[0] * n / (n - 1))
+        totals, sizes = _sum_by(self.unit, units, contributions), self.sizes
         means = _sum_by(self.stratum, len(sizes), totals) / sizes[:, None]
-        centred = (totals - means[self.stratum]) * np.sqrt(sizes / (sizes - 1))[self.stratum, None]
+        scale = left * sizes / np.maximum(sizes - 1, 1)
+        if (alone := (sizes == 1) & (left > 0)).any():
+            means[alone] *= self.lonely != "adjust"
+            scale *= 1 / (1 - alone.mean()) if self.lonely == "average" else 1
+        centred = (totals - means[self.stratum]) * np.sqrt(scale)[self.stratum, None]
         return centred.T @ centred
 
     def variance(self, contributions: np.ndarray) -> float:
@@ -79,16 +108,28 @@ class Survey:
     def multipliers(self, rng: np.random.Generator) -> np.ndarray:
         """Draw Rao-Wu bootstrap factors for the rows' weights: all but one unit per stratum."""
         sizes = self.sizes
+        if self.replicates is not None:
+            return self.positive_multipliers(rng)
         if len(sizes) == 1:
             n = int(sizes[0])
             return np.bincount(rng.integers(n, size=n - 1), minlength=n)[self.unit] * (n / (n - 1))
         stops = np.cumsum(sizes)
         drawn = rng.integers(np.repeat(stops - sizes, sizes - 1), np.repeat(stops, sizes - 1))
         counts = np.bincount(drawn, minlength=len(self.stratum))
-        return (counts * (sizes / (sizes - 1))[self.stratum])[self.unit]
+        factors = counts * (sizes / np.maximum(sizes - 1, 1))[self.stratum]
+        alone = (sizes == 1)[self.stratum]
+        factors[alone] = (
+            rng.exponential(size=alone.sum()) if self.lonely in ("adjust", "average") else 1
+        )
+        return factors[self.unit]
 
     def positive_multipliers(self, rng: np.random.Generator) -> np.ndarray:
         """Draw Bayesian bootstrap factors, which vary as much but leave no unit out."""
+        if (replicates := self.replicates) is not None:
+            # Rows move together as they do in the replicates, each with the exponential law.
+            moves = (replicates.factors - 1) * np.sqrt(replicates.scales)
+            spread = np.maximum(np.linalg.norm(moves, axis=1), 1e-9)
+            return -special.log_ndtr(moves @ rng.normal(size=moves.shape[1]) / spread)
         draws, sizes = rng.exponential(size=len(self.stratum)), self.sizes
         return (draws * (sizes / np.bincount(self.stratum, draws))[self.stratum])[self.unit]
 

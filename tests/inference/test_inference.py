@@ -62,7 +62,7 @@ def test_without_missingness_the_errors_are_hc3(frame):
 @pytest.mark.parametrize(
     "options",
     [
-        {"loss": "huber"},
+        {"method": "bj", "loss": "huber"},
         {"method": "bj", "link": "probit"},
         {"how": {"learner": "componentwise", "learning_rate": 1, "max_iter": 20}},
     ],

@@ -10,8 +10,8 @@ from helpers import fit, fresh_process, said
 from statsmodels.iolib.summary import Summary
 
 import mnarstats as mn
+from mnarstats.boosting.learner import Linear
 from mnarstats.errors import OptionError
-from mnarstats.results.summary import build_summary
 from mnarstats.results.tables import NotedSummary
 
 
@@ -34,7 +34,7 @@ def test_the_summary_shows_the_fit(frame):
         f"bs(x)[2] {results.params['bs(x)[2]']:.4f}",
     ]:
         assert part in text
-    assert "P>" not in str(results.summary().tables[-1])
+    assert f"{results.bse['z']:.4f}" in str(results.summary().tables[-1])
     assert max(map(len, str(results.summary()).splitlines())) <= 78
 
 
@@ -129,7 +129,8 @@ def test_huge_numbers_keep_the_width(frame, size):
     sizes = dict.fromkeys(["min_weight", "max_weight", "effective_size"], size)
     facts = replace(facts, params=-size * abs(facts.params), **sizes)
     record = replace(results._record, propensity=facts, mean=-size, respondents_mean=size)
-    text = str(build_summary(record, results._spec.layout, results.params * size, None, 0.05))
+    huge = Linear(results.params.to_numpy() * size)
+    text = str(mn.MNARResults(record, results._spec, huge, results._analysis).summary())
     assert max(map(len, text.splitlines())) == 78
     coef, std_err, z = re.search(r"^months_in_the_present_job\s+(.*)", text, re.M)[1].split()[:3]
     assert float(coef) == pytest.approx(facts.params[1], rel=1e-3)

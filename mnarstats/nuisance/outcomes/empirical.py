@@ -6,10 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from mnarstats.nuisance.equation import Point
-from mnarstats.nuisance.nonrespondents import Differentiable
+from mnarstats.nuisance.nonrespondents import Differentiable, Influence
 from mnarstats.nuisance.normal import NormalDensity
 from mnarstats.nuisance.outcomes.base import Built, Material, Outcome
-from mnarstats.numerics.linalg import gram, orthonormalize, take_rows, times
+from mnarstats.numerics.linalg import orthonormalize, take_rows, times
 from mnarstats.numerics.pinball import minimise_pinball
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.support.options import check_fields
@@ -30,17 +30,19 @@ class Empirical(Differentiable):
     uses_weights = True
 
     def __init__(self, design: np.ndarray, point: Point, inverse_propensity: np.ndarray) -> None:
-        responses, self.missingness = point.equation.responses, point.equation.design.matrix
+        responses = point.equation.responses
+        self.sampled = responses.respondent_weights
         # The floor keeps groups without nonrespondents in the regression.
         self.weights = responses.respondent_weights * np.maximum(inverse_propensity - 1, 1e-9)
         self.design, self.y, self.basis = design, responses.y, orthonormalize(design, self.weights)
         self.mean = design @ self.basis.solve((self.weights * self.y) @ design)
 
-    def influence(self, loadings: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Differentiate through the regression and its weights."""
-        errors = self.y - self.mean
-        pull = self.design @ self.basis.solve(self.design.T @ loadings)
-        return (self.weights * errors)[:, None] * pull, gram(pull, rate * errors, self.missingness)
+    def influence(self, loadings: np.ndarray) -> Influence:
+        """Differentiate the regression, whose weights are the final ones less the sampling ones."""
+        moved = (self.y - self.mean)[:, None] * (
+            self.design @ self.basis.solve(self.design.T @ loadings)
+        )
+        return Influence(-self.sampled[:, None] * moved, on_weights=moved)
 
     @cached_property
     def _median(self) -> np.ndarray:

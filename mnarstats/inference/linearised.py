@@ -1,0 +1,85 @@
+"""First-order expansions of estimates in the rows, and their design-based covariance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mnarstats.nuisance.nonrespondents import Influence
+from mnarstats.nuisance.propensity import influence, influence_if_absent, shrinkage
+from mnarstats.numerics.linalg import gram
+from mnarstats.pipeline import Corrected, Estimate
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Some estimates, to first order.
+
+    Attributes
+    ----------
+    effects : ndarray
+        Each row's own influence on each, with the propensity's coefficients held still.
+    through_phi : ndarray or 0
+        Their derivatives in those coefficients.
+    absent : ndarray or 0
+        What `effects` would be had the row not responded. Only a finite population needs it.
+    """
+
+    effects: np.ndarray
+    through_phi: Any = 0.0
+    absent: Any = 0.0
+
+    def __add__(self, other: "Linearised") -> "Linearised":
+        return Linearised(
+            self.effects + other.effects,
+            self.through_phi + other.through_phi,
+            self.absent + other.absent,
+        )
+
+    def mapped(self, matrix: np.ndarray) -> "Linearised":
+        """Pass to `matrix @ estimates`."""
+        through_phi = matrix @ self.through_phi if np.ndim(self.through_phi) else 0.0
+        absent = self.absent @ matrix.T if np.ndim(self.absent) else 0.0
+        return Linearised(self.effects @ matrix.T, through_phi, absent)
+
+    def covariance(self, fit: Estimate) -> np.ndarray:
+        """Estimate the covariance, with the propensity's uncertainty."""
+        survey = fit.problem.survey
+        if not isinstance(fit, Corrected):
+            return survey.covariance(self.effects, finite=True)
+        solution = fit.propensity
+        loadings = self.through_phi + np.zeros((self.effects.shape[1], len(solution.point.phi)))
+        effects = self.effects + influence(solution, loadings)
+        total = survey.covariance(effects, finite=True) + shrinkage(solution, loadings)
+        if survey.fraction is not None:
+            # Even in a census it is chance who responds, so that part of the variance is put back.
+            refusing = solution.point.odds / (1 + solution.point.odds)
+            jumps = effects - self.absent - influence_if_absent(solution, loadings)
+            total += gram(jumps, survey.fraction[survey.stratum[survey.unit]] * refusing)
+        return total
+
+
+def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.0) -> Linearised:
+    """Linearise the totals of `values` under the final weights; `own` inflates each row's part."""
+    effects = (own * fit.final_weights)[:, None] * values
+    if not isinstance(fit, Corrected):
+        return Linearised(effects)
+    point = fit.propensity.point
+    uncapped = fit.inverse_propensity == fit.responses.observed + point.odds
+    rate = -fit.responses.weights * point.odds_decay * uncapped
+    return Linearised(effects, gram(values, rate, fit.nuisance.design.matrix))
+
+
+def through_law(fit: Estimate, parts: Influence) -> Linearised:
+    """Complete what the nonrespondents' law says of its own influence."""
+    own = Linearised(parts.direct, parts.through_phi)
+    return own if parts.on_weights is None else own + weighted_sum(fit, parts.on_weights)
+
+
+def symmetric_root(covariance: np.ndarray) -> np.ndarray:
+    """Factor a covariance matrix, which may be singular, or NaN."""
+    if np.isnan(covariance).any():
+        return np.full(covariance.shape, np.nan)
+    scale = np.sqrt(covariance.diagonal().clip(1e-300))
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))

@@ -1,0 +1,250 @@
+"""Estimated means, totals and quantiles, with their intervals."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mnarstats.errors import IdentificationWarning, OptionError
+from mnarstats.inference.scoreset import Band, Limits
+from mnarstats.support.options import check_keywords, listing, number, suggest
+from mnarstats.support.warn import warn
+from mnarstats.survey.design import critical_value, two_sided_pvalue
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Some estimates, and what their intervals need. `root` and `band` are fetched on first use.
+
+    Attributes
+    ----------
+    df : ndarray
+        Each one's degrees of freedom; `design_df` is the whole design's.
+    tails : ndarray or float
+        The signed room for a heavy tail in each 95% interval.
+    sizes : ndarray or None
+        If they are shares, the effective number of respondents behind each.
+    woodruff : callable or None
+        If they are quantiles, their limits at some critical values.
+    """
+
+    estimates: np.ndarray
+    get_root: Callable[[], np.ndarray]
+    get_band: Callable[[], Band | None]
+    df: np.ndarray
+    design_df: float
+    tails: np.ndarray | float = 0.0
+    sizes: np.ndarray | None = None
+    woodruff: Callable[[np.ndarray], Limits] | None = None
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """A root of their covariance."""
+        return self.get_root()
+
+    @cached_property
+    def band(self) -> Band | None:
+        """The estimates along the score set, if intervals are built on it."""
+        return self.get_band()
+
+    @property
+    def std_errs(self) -> np.ndarray:
+        """Their standard errors."""
+        return np.linalg.norm(self.root, axis=1)
+
+    def remark(self, alpha: float) -> str:
+        """Say what is unusual about the score set, if anything is."""
+        return self.band.remark(critical_value(alpha, self.design_df)) if self.band else ""
+
+    def limits(self, alpha: float) -> Limits:
+        """Return the lower and the upper limits."""
+        alpha, estimates = number("alpha", alpha, above=0, below=1), self.estimates
+        if self.band is not None:
+            lower, upper = self.band.limits(alpha, self.design_df, None)
+            return (lower, upper) if self.sizes is None else (lower.clip(0, 1), upper.clip(0, 1))
+        critical = np.array([critical_value(alpha, df) for df in self.df])
+        if self.woodruff is not None:
+            return self.woodruff(critical)
+        half = critical * self.std_errs
+        if self.sizes is None:
+            room = self.tails * critical / 1.96
+            return estimates - half + np.minimum(room, 0), estimates + half + np.maximum(room, 0)
+        # On the logit scale; at 0 or 1, Clopper and Pearson's limit for the effective sample.
+        inside = (estimates > 1e-12) & (estimates < 1 - 1e-12)
+        share = np.where(inside, estimates, 0.5)
+        lower, upper = (
+            special.expit(special.logit(share) + side * half / (share * (1 - share)))
+            for side in (-1, 1)
+        )
+        sure, level = (alpha / 2) ** (1 / self.sizes.clip(1e-9)), np.round(estimates.clip(0, 1))
+        return np.where(inside, lower, level * sure), np.where(
+            inside, upper, 1 - (1 - level) * sure
+        )
+
+    def warned_limits(self, alpha: float) -> Limits:
+        """Return them, with any warning about the score set."""
+        limits = self.limits(alpha)
+        if remark := self.remark(alpha):
+            warn(remark, IdentificationWarning)
+        return limits
+
+    def difference(self, first: int, second: int) -> "Figures":
+        """Subtract one estimate from another."""
+        estimate = self.estimates[[first]] - self.estimates[[second]]
+        tails = np.broadcast_to(self.tails, self.estimates.shape)
+        return Figures(
+            estimate,
+            lambda: self.root[[first]] - self.root[[second]],
+            lambda: self.band and self.band.difference(first, second),
+            np.array([min(self.design_df, self.df[first] + self.df[second])]),
+            self.design_df,
+            tails[[first]] - tails[[second]],
+        )
+
+
+class Quantity:
+    """One estimate for the population, respondents and nonrespondents alike.
+
+    Attributes
+    ----------
+    estimate : float
+        The estimate.
+    """
+
+    def __init__(self, figures: Figures, kind: str) -> None:
+        self.estimate, self._figures, self._kind = float(figures.estimates.item()), figures, kind
+
+    @property
+    def std_err(self) -> float:
+        """The design-based standard error, which includes estimating the nuisance models."""
+        return float(self._figures.std_errs.item())
+
+    @check_keywords
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return a confidence interval.
+
+        Where identification is not strong, or comes from curvature alone, it is built on the score
+        set, and is NaN if the data reject the model. Otherwise a share's is built on the logit
+        scale, a quantile's is Woodruff's, and that of a corrected mean or total reaches further on
+        the side of any long tail.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper limits.
+        """
+        lower, upper = self._figures.warned_limits(alpha)
+        return float(lower.item()), float(upper.item())
+
+    def __float__(self) -> float:
+        return self.estimate
+
+    def __repr__(self) -> str:
+        return f"{self._kind}(estimate={self.estimate:.6g})"
+
+
+class Difference(Quantity):
+    """One group's estimate less another's, as `Grouped.difference` returns it."""
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value of no difference: one minus the highest level whose interval excludes 0."""
+        figures = self._figures
+        if figures.band is None and not np.any(figures.tails):
+            ratio = figures.estimates / np.where(figures.std_errs > 0, figures.std_errs, np.nan)
+            return float(two_sided_pvalue(ratio, figures.df.item()).item())
+        if np.isnan(figures.limits(0.05)).any():
+            return np.nan
+        # The score set is traced down to this level.
+        low, high = np.log(1e-4 if figures.band else 1e-15), 0.0
+        for _ in range(30):
+            lower, upper = figures.limits(np.exp(middle := (low + high) / 2))
+            low, high = (middle, high) if lower.item() <= 0 <= upper.item() else (low, middle)
+        return float(np.exp(high))
+
+
+class Grouped:
+    """Estimates by group, as `mean`, `total` and `quantile` return them with ``by``.
+
+    Attributes
+    ----------
+    estimate : Series
+        One estimate per group; NaN for a group without respondents.
+    """
+
+    def __init__(self, figures: Figures, groups: pd.Index) -> None:
+        self._figures, self._groups = figures, groups
+        self.estimate = pd.Series(figures.estimates, groups, name="estimate", copy=True)
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    @property
+    def std_err(self) -> pd.Series:
+        """The design-based standard errors, which include estimating the nuisance models."""
+        return pd.Series(self._figures.std_errs, self._groups, name="std_err")
+
+    @check_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, built as for `Quantity.conf_int`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1, as in statsmodels.
+        """
+        return pd.DataFrame(np.transpose(self._figures.warned_limits(alpha)), self._groups)
+
+    @check_keywords
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the estimates.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``, by group.
+        """
+        limits = self.conf_int(alpha).set_axis(["ci_lower", "ci_upper"], axis=1)
+        estimate = pd.Series(self._figures.estimates, self._groups, name="estimate")
+        return pd.concat([estimate, self.std_err, limits], axis=1)
+
+    @check_keywords
+    def difference(self, a: Hashable, b: Hashable) -> Difference:
+        """Estimate group `a` less group `b`, allowing for the clusters and propensity they share.
+
+        Parameters
+        ----------
+        a, b : hashable
+            Two of the groups; tuples, if there are several columns.
+
+        Returns
+        -------
+        Difference
+            The estimate, with its standard error, interval and p-value.
+        """
+        groups = list(self._groups)
+        for group in (a, b):
+            if group not in groups:
+                raise OptionError(
+                    f"{group!r} is not one of the groups "
+                    f"{listing(groups, 10)}.{suggest(group, groups)}"
+                )
+        return Difference(self._figures.difference(groups.index(a), groups.index(b)), "Difference")

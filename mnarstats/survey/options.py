@@ -1,0 +1,88 @@
+"""The user's description of a survey design."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mnarstats.errors import OptionError
+from mnarstats.support.options import check_fields, choice, number
+
+LONELY = ("fail", "remove", "certainty", "adjust", "average")
+_TYPES = (
+    "brr",
+    "fay",
+    "jackknife",
+    "jk1",
+    "jk2",
+    "jkn",
+    "sdr",
+    "successive-difference",
+    "bootstrap",
+)
+
+
+@check_fields
+@dataclass(frozen=True, eq=False)
+class SurveyDesign:
+    """How the sample was drawn. Columns are given by name, or as one value per row.
+
+    Parameters
+    ----------
+    weights : str or array_like, optional
+        Sampling weights, for nonrespondents too. A weight of 0 leaves a row out.
+    strata, clusters : str or array_like, optional
+        The strata, and the first-stage clusters, which are numbered within strata.
+    fpc : str or float or array_like, optional
+        The finite population correction: the number of clusters (else of rows) in the stratum's
+        population, or the fraction sampled if no value is above 1. Without `weights`, it gives
+        them.
+    lonely : {"fail", "remove", "certainty", "adjust", "average"}
+        What a stratum with one cluster adds to a variance, as in R's ``survey``: an error; nothing,
+        under either name; its square about zero; or the other strata's average.
+    replicates : list of str or str or array_like, optional
+        Replicate weights, on the scale of `weights`: column names, a regular expression that
+        matches the start of those names, or a table. They then give every standard error, and each
+        refits the propensity.
+    replicate_type : {"brr", "fay", "jackknife", "sdr", "bootstrap"}
+        How they were made; ``"sdr"`` is ``"successive-difference"``. The kind of jackknife is read
+        from the weights, or may be named as ``"jk1"``, ``"jk2"`` or ``"jkn"``.
+    fay : float, optional
+        Fay's coefficient, between 0 and 1, for ``"fay"``.
+    """
+
+    weights: Any = None
+    strata: Any = None
+    clusters: Any = None
+    fpc: Any = None
+    lonely: str = "fail"
+    replicates: Any = None
+    replicate_type: str | None = None
+    fay: float | None = None
+
+    def __post_init__(self) -> None:
+        choice("lonely", self.lonely, LONELY)
+        if self.replicates is None:
+            if self.replicate_type is not None or self.fay is not None:
+                raise OptionError("replicate_type and fay describe replicates. Give replicates=.")
+            return
+        kind = self.replicate_type
+        kind = choice("replicate_type", kind.lower() if isinstance(kind, str) else kind, _TYPES)
+        object.__setattr__(self, "replicate_type", kind)
+        if self.fpc is not None or self.lonely != "fail":
+            raise OptionError("Replicate weights settle fpc and lonely themselves. Drop those.")
+        if self.fay is None and kind == "fay":
+            raise OptionError("replicate_type='fay' needs the survey's coefficient, as in fay=0.3.")
+        if self.fay is not None and kind not in ("fay", "brr"):
+            raise OptionError(f"fay has no meaning under replicate_type={kind!r}. Drop one.")
+        if self.fay:
+            number("fay", self.fay, above=0, below=1)
+
+
+def as_design(design: Any, **shorthand: Any) -> SurveyDesign:
+    """Resolve `design` and the three arguments that stand for it."""
+    if design is None:
+        return SurveyDesign(**shorthand)
+    if not isinstance(design, SurveyDesign):
+        raise OptionError(f"design must be a mnarstats.SurveyDesign, not {type(design).__name__}.")
+    if both := [name for name, value in shorthand.items() if value is not None]:
+        raise OptionError(f"Give {' and '.join(both)} inside design=, not beside it.")
+    return design
