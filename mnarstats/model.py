@@ -27,7 +27,7 @@ from mnarstats.results.results import MNARResults
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.determinacy import require_least_squares
 from mnarstats.specification.inputs import Inputs
-from mnarstats.specification.sample import make_sample
+from mnarstats.specification.sample import make_sample, with_exposure
 from mnarstats.specification.wiring import make_features, make_nuisance
 from mnarstats.storage import saving
 from mnarstats.support.options import check_keywords, count
@@ -54,10 +54,11 @@ class MNARBoost(Portable):
         formulas = read_formulas(
             scope, arguments.formula, arguments.missingness, outcome.formula, outcome.by or ()
         )
-        arguments = arguments.for_formulas(formulas.smooth)
+        arguments = with_exposure(arguments.for_formulas(formulas.smooth), scope)
         sampling = design if isinstance(design, Sampling) else read_sampling(scope, design)
-        designs = Designs(scope, formulas, arguments.missing, sampling.weights)
-        responses, survey = make_sample(designs, sampling)
+        binary = arguments.loss_link == "logit"
+        designs = Designs(scope, formulas, arguments.missing, sampling.weights, binary)
+        responses, survey = make_sample(designs, sampling, arguments)
         designs.require_size(corrected=arguments.method != "naive")
         matrix, spec = designs.predictors()
         nuisance = make_nuisance(arguments, designs, responses)
@@ -103,6 +104,7 @@ class MNARBoost(Portable):
         engine: str = "patsy",
         eval_env: Any = 0,
         design: SurveyDesign | None = None,
+        exposure: str | ArrayLike | None = None,
     ) -> "MNARBoost":
         """Specify a model by a response formula and a missingness formula.
 
@@ -121,12 +123,13 @@ class MNARBoost(Portable):
         method : {"ipw", "bj", "ipwn", "naive", "dr"}
             Inverse propensity weighting; Buckley-James; IPW with `KernelOutcome`; no correction;
             or the augmented L2 fit.
-        loss : {"l2", "l1", "huber"} or Loss
-            The loss, by name or as an object from `mnarstats.losses` or of your own.
+        loss : {"l2", "l1", "huber", "logistic", "poisson"} or Loss
+            The loss, by name or as an object from `mnarstats.losses` or of your own. The logistic
+            takes 0 and 1, booleans, or two levels; the Poisson any response that is not negative.
         outcome_model : str or NormalOutcome or KernelOutcome or EmpiricalOutcome, optional
             The respondents' distribution. By default normal, on the terms of `formula` plus the
-            covariates of `missingness`. With ``smooth(Y)``, empirical on the same terms. A formula
-            means normal on its terms.
+            covariates of `missingness`. It is logistic under that loss, and empirical under the
+            Poisson loss or ``smooth(Y)``. A formula means the loss's default on those terms.
         link : {"logit", "probit"}
             The link of the missingness formula.
         gamma_y : float, optional
@@ -147,6 +150,8 @@ class MNARBoost(Portable):
             -1 nowhere.
         design : SurveyDesign, optional
             A fuller survey design, in place of `weights`, `strata` and `clusters`.
+        exposure : str or array_like, optional
+            Under the Poisson loss, the time or size that each row's count covers.
 
         Returns
         -------
@@ -158,9 +163,21 @@ class MNARBoost(Portable):
         mnarstats.errors.MNARError
             If an argument, a formula or the data is unusable. The message names the remedy.
         """
-        given: Any = (method, loss, outcome_model, link, gamma_y, max_weight, missing, engine)
+        given: Any = (
+            method,
+            loss,
+            outcome_model,
+            link,
+            gamma_y,
+            max_weight,
+            missing,
+            engine,
+            True,
+            exposure,
+        )
         design = as_design(design, weights=weights, strata=strata, clusters=clusters)
-        return cls(Arguments(formula, missingness, *given), data, caller_names(eval_env), design)
+        arguments = Arguments(formula, missingness, *given)
+        return cls(arguments, data, caller_names(eval_env), design)
 
     @check_keywords
     def fit(

@@ -138,7 +138,10 @@ class Estimate:
         """The descent."""
         problem = self.problem
         return self.known or descend(
-            problem.features, self.sample, problem.loss, self.settings.plan
+            problem.features,
+            self.sample.per_unit(self.responses.exposure),
+            problem.loss,
+            self.settings.plan,
         )
 
     @property
@@ -155,6 +158,16 @@ class Estimate:
     def predictor(self) -> Predictor:
         """The fitted function."""
         return self.path.predictor(self.problem.features, self.settings.plan.learner.linear)
+
+    @property
+    def offset(self) -> np.ndarray | float:
+        """The log of any exposure."""
+        return 0.0 if self.responses.exposure is None else np.log(self.responses.exposure)
+
+    @property
+    def linear(self) -> np.ndarray:
+        """The fitted function on the rows in use, with the offset."""
+        return self.predictor.predict(self.problem.features.matrix) + self.offset
 
     @property
     def warm(self) -> np.ndarray | None:

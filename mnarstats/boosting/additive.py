@@ -4,6 +4,7 @@ import numpy as np
 
 from mnarstats.boosting.learner import Defaults, Features, Linear
 from mnarstats.losses.sample import WeightedSample
+from mnarstats.numerics.glm import Family, fit_glm
 from mnarstats.numerics.linalg import orthonormalize, take_rows, times
 from mnarstats.numerics.pinball import minimise_pinball
 
@@ -44,4 +45,14 @@ class LeastSquares:
         transform = self.basis.transform
         basis = times(self.matrix, transform)
         coef = transform @ minimise_pinball(basis, residuals, sample.weights, q, sample.owner)
+        return Linear(coef), self.matrix @ coef
+
+    def newton(
+        self, sample: WeightedSample, prediction: np.ndarray, family: Family
+    ) -> tuple[Linear, np.ndarray]:
+        """Find the step to the exact optimum of a canonical loss."""
+        y, at = (
+            sample.total(sample.weights * each) / self.weights for each in (sample.y, prediction)
+        )
+        coef = fit_glm(self.matrix, y, self.weights, family, at)
         return Linear(coef), self.matrix @ coef

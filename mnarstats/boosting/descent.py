@@ -10,12 +10,13 @@ from mnarstats.boosting.learner import Ensemble, Features, Learner, Linear, Pred
 from mnarstats.boosting.linesearch import line_search
 from mnarstats.errors import OptionError
 from mnarstats.losses import LOSSES
+from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2, Huber, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.numerics.linalg import take_rows
 from mnarstats.numerics.quantiles import weighted_quantile
 
-# A pinball descent whose steps gain less than this share of the risk has met its kinks.
+# A descent whose steps gain less than this share of the risk hands over to any exact finish.
 _STALL = 1e-3
 # A response this many typical distances from the start is wild.
 _WILD = 30
@@ -95,10 +96,12 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
         return Path(start, start_risk, (), is_optimum, current)
 
     fitter = plan.learner.bind(features, sample.rows, sample.row_weights, plan.seed)
-    spread = _spread(sample, start) if type(loss) is not L2 else np.inf
-    scale = _gainable(current, sample, prediction, spread)
+    family = canonical(loss)
+    spread = np.inf if type(loss) is L2 or family else _spread(sample, start)
+    scale = start_risk if family else _gainable(current, sample, prediction, spread)
     q = pinball_level(loss) if isinstance(fitter, LeastSquares) else None
-    least_gain = scale * max(plan.tol, 1e-15, 0 if q is None else _STALL * plan.learning_rate)
+    finishes = isinstance(fitter, LeastSquares) and (q is not None or family is not None)
+    least_gain = scale * max(plan.tol, 1e-15, finishes * _STALL * plan.learning_rate)
 
     steps: list[Step] = []
     while True:
@@ -118,10 +121,13 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
     # Where half the weight can be fitted exactly, Huber's transition collapses, leaving L1.
     if isinstance(current, Huber) and (current.delta or 0) < _COLLAPSED * spread:
         q = 0.5
-    if settled and q is not None and isinstance(fitter, LeastSquares):
-        piece, by_row = fitter.finish(sample, sample.y - prediction, q)
+    if settled and isinstance(fitter, LeastSquares) and (family or q is not None):
+        if family:
+            piece, by_row = fitter.newton(sample, prediction, family)
+        else:
+            piece, by_row = fitter.finish(sample, sample.y - prediction, cast(float, q))
         after = sample.risk(current, prediction + sample.spread(by_row))
-        if risk - after > scale * max(plan.tol, 1e-10):
+        if risk - after > scale * (1e-15 if family else max(plan.tol, 1e-10)):
             settled = len(steps) < plan.max_iter
             if settled:
                 steps.append(Step(piece, 1.0, after, risk - after))
@@ -155,6 +161,8 @@ def _adapted(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> Loss
 def _best_constant(sample: WeightedSample, loss: Loss) -> float:
     if type(loss) is L2:
         return float(sample.weights @ sample.y)
+    if family := canonical(loss):
+        return family.best_constant(sample.y, sample.weights)
     level = float(weighted_quantile(sample.y, sample.weights, 0.5))
     ones = np.ones(len(sample.y))
     current = _adapted(loss, sample, level * ones)
@@ -167,7 +175,7 @@ def _negative_gradient(
     loss: Loss, sample: WeightedSample, prediction: np.ndarray, spread: float
 ) -> np.ndarray:
     """Average the negative gradient within each row."""
-    if type(loss) not in (L2, Huber):
+    if type(loss) not in (L2, Huber) and not canonical(loss):
         # A line search lands on a kink, where rounding must not choose the side.
         prediction = np.where(np.abs(sample.y - prediction) < 1e-8 * spread, sample.y, prediction)
     gradient = -loss.gradient(sample.y, prediction)

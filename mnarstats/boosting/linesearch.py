@@ -4,9 +4,13 @@ import numpy as np
 from scipy import optimize
 
 from mnarstats.errors import OptionError
+from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.numerics.quantiles import weighted_quantile
+
+# No row's log odds, or log mean, moves further than this in one step.
+_LONGEST = 20
 
 
 def line_search(
@@ -29,7 +33,18 @@ def line_search(
     def slope(length: float) -> float:
         return float(weighted @ loss.gradient(y, prediction + length * direction))
 
-    downhill = -np.sign(slope(0.0))
+    downhill = -np.sign(start := slope(0.0))
+    if family := canonical(loss):
+        # Where the direction separates the responses there is no minimum, so steps are bounded.
+        most = _LONGEST / np.abs(direction).max()
+        far = min(
+            2 * abs(start) / max((weighted * direction) @ family.variance(prediction), 1e-300), most
+        )
+        while far and slope(downhill * far) * downhill < 0:
+            if far == most:
+                return float(downhill * most)
+            far = min(4 * far, most)
+        return float(optimize.brentq(slope, 0, downhill * far, xtol=1e-9 * far)) if far else 0.0
     near, far = 0.0, downhill * 0.01 * (sample.weights @ np.abs(residuals)) / np.sqrt(size)
     if far == 0:
         return 0.0

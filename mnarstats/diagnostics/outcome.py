@@ -3,7 +3,7 @@
 from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import ModelWarning
 from mnarstats.losses.plain import L2
-from mnarstats.nuisance.outcomes import EmpiricalOutcome, NormalOutcome
+from mnarstats.nuisance.outcomes import EmpiricalOutcome
 
 
 def unused(case: Evidence) -> Notes:
@@ -16,12 +16,14 @@ def unused(case: Evidence) -> Notes:
             yield Note(
                 f"Under missing at random, link={arguments.link!r} has no effect on Buckley-James."
             )
-    elif at_random and model != NormalOutcome():
+    elif at_random and arguments.chose_outcome:
         yield Note(f"Under missing at random, the outcome model has no effect on this fit{rest}")
     elif fit.nuisance.shape:
-        if model != EmpiricalOutcome():
+        if arguments.chose_outcome:
             yield Note(f"Under smooth(Y), the outcome model's law has no effect on this fit{rest}")
-    elif isinstance(model, EmpiricalOutcome):
+    elif (
+        isinstance(model, EmpiricalOutcome) and arguments.chose_outcome and not arguments.loss_link
+    ):
         yield Note(
             "The empirical law has no effect on a weighted fit, which is that of NormalOutcome; "
             "it serves impute() and method='bj'."

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.errors import DataError, FormulaError, MNARError
+from mnarstats.formula.binary import as_binary, event_of
 from mnarstats.formula.column_type import ColumnType
 from mnarstats.formula.columns import as_numbers, require_finite
 from mnarstats.formula.coordinates import as_coordinates
@@ -62,12 +63,19 @@ class Designs:
         Which of the kept rows have a response.
     y : ndarray
         The transformed response, NaN for nonrespondents.
+    event : str or None
+        The level that 1 stands for, if the response is to be `binary`.
     notes : list of str
         What the user should know about their data.
     """
 
     def __init__(
-        self, scope: Scope, formulas: Formulas, missing: str, weights: np.ndarray | None
+        self,
+        scope: Scope,
+        formulas: Formulas,
+        missing: str,
+        weights: np.ndarray | None,
+        binary: bool = False,
     ) -> None:
         self.scope, self.formulas = scope, formulas
         self.weights = np.ones(len(scope.frame)) if weights is None else weights
@@ -79,7 +87,9 @@ class Designs:
         self._widths: dict[str, int] = {}
 
         own, self._all = formulas.response_columns, scope.table()
-        text_error = None
+        text_error, self.event = None, "1" if binary else None
+        if binary and formulas.response.is_column:
+            self._all, self.event = as_binary(self._all, own[0])
         try:
             self._all = _with_numeric_response(self._all, formulas)
         except DataError as error:
@@ -202,7 +212,11 @@ class Designs:
         factor = self.formulas.response
         learned, values, _ = self._learn_on_respondents(factor)
         if learned.levels is not None and set(learned.levels) <= {False, True}:
+            self.event = self.event and "True"
             return np.array(learned.levels, dtype=float)[values]
+        if self.event and learned.levels is not None and len(learned.levels) == 2:
+            self.event = str(learned.levels[event := event_of(learned.levels)])
+            return 1.0 * (values == event)
         if learned.levels is not None or learned.width != 1:
             raise FormulaError(f"The response {factor.label!r} must be one numeric column.")
         return values[:, 0]

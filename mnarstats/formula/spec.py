@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats.errors import DataError, ExtrapolationWarning, FormulaError
+from mnarstats.errors import DataError, DataWarning, ExtrapolationWarning, FormulaError, OptionError
 from mnarstats.formula.column_type import ColumnType
 from mnarstats.formula.columns import as_frame, one_column, require_finite
 from mnarstats.formula.evaluate import Evaluator, Learned, require_defined
+from mnarstats.formula.exposure import read_exposure, require_positive
 from mnarstats.formula.gaps import may_fill, unfilled
 from mnarstats.formula.layout import Layout
 from mnarstats.formula.limits import MAX_CELLS, fits
@@ -27,6 +28,11 @@ class Rows:
     matrix: np.ndarray
     complete: np.ndarray
     index: pd.Index
+    offset: np.ndarray | float = 0.0
+
+    def through(self, predictor: Any) -> np.ndarray:
+        """Evaluate a fitted function, and add the log of any exposure."""
+        return np.asarray(predictor.predict(self.matrix) + self.offset)
 
     def series(self, values: np.ndarray, name: Any = None) -> pd.Series:
         """Label one value per complete row, with NaN for the others."""
@@ -37,18 +43,24 @@ class Rows:
 
 @dataclass(frozen=True)
 class PredictorSpec:
-    """All that is needed to build the response formula's design. It holds no rows."""
+    """All that is needed to build the response formula's design. It holds no rows.
+
+    `exposure` is its column's name, "" if it was given as values, or None if there is none.
+    """
 
     layout: Layout
     evaluator: Evaluator
     types: dict[str, ColumnType]
+    exposure: str | None = None
 
-    def rows(self, data: Any) -> Rows:
+    def rows(self, data: Any, exposure: Any = None) -> Rows:
         """Build the design for new data."""
         frame = as_frame(data)
         table = self._read(frame)
         factors = self.layout.factors
-        complete = np.ones(len(frame), dtype=bool)
+        sizes = self._exposure(frame, exposure)
+        complete = ~np.isnan(sizes)
+        require_positive(sizes[complete])
         for learned in factors.values():
             if may_fill(learned.factor, table):
                 require_row_wise(learned, "new data")
@@ -79,7 +91,21 @@ class PredictorSpec:
                 f"{', '.join(labels)}. The fit continues linearly there, unsupported by data.",
                 ExtrapolationWarning,
             )
-        return Rows(self.layout.assemble(values, n), complete, frame.index)
+        return Rows(self.layout.assemble(values, n), complete, frame.index, np.log(sizes[complete]))
+
+    def _exposure(self, frame: pd.DataFrame, given: Any) -> np.ndarray:
+        scope = Scope(frame, {}, self.evaluator.engine)
+        if self.exposure is None and given is not None:
+            raise OptionError("This model has no exposure. Drop the argument, or refit with one.")
+        if given is None and self.exposure and scope.column_name(self.exposure):
+            given = self.exposure
+        if given is None and self.exposure is not None:
+            warn(
+                "The model has an exposure and this data has none, so the predictions are per unit "
+                "of exposure. Pass exposure=, which may be 1.",
+                DataWarning,
+            )
+        return np.ones(len(frame)) if given is None else read_exposure(given, scope)
 
     def _read(self, frame: pd.DataFrame) -> Table:
         """Give new data's columns the types that they had in training."""

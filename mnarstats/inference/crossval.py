@@ -1,14 +1,16 @@
 """Cross-validation: the stopping iteration, and honest residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from mnarstats.errors import ModelWarning, OptionError
 from mnarstats.inference.levels import Levels
+from mnarstats.losses.canonical import canonical
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.numerics.linalg import leverage, orthonormalize, times
+from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate, estimate
 from mnarstats.support.warn import warn
 
@@ -43,13 +45,15 @@ def risk_path(fit: Estimate, n_folds: int) -> tuple[np.ndarray, int]:
     """
     responses, path = fit.responses, fit.path
     weights = fit.final_weights
+    counts = weights * np.exp(fit.offset)
     total, unscored = np.zeros(len(path.steps) + 1), responses.observed.copy()
     for held_out, trained in folds(fit, n_folds):
         unscored &= ~held_out
-        if share := weights[held_out].sum() / weights.sum():
+        if share := counts[held_out].sum() / counts.sum():
             sample = WeightedSample.one_per_row(responses.y, weights * held_out, responses.observed)
+            sample = sample.per_unit(responses.exposure)
             total += share * trained.path.held_out_risk(fit.problem.features.matrix, sample, path)
-    if (scored := 1 - weights[unscored].sum() / weights.sum()) < 1e-9:
+    if (scored := 1 - counts[unscored].sum() / counts.sum()) < 1e-9:
         raise OptionError(
             f"cv={n_folds} has no row to score, because every fold holds out whole levels of a "
             "covariate. Drop the term that repeats the clusters, or set max_iter in place of cv."
@@ -61,7 +65,7 @@ def held_out_errors(fit: Estimate) -> np.ndarray:
     """Return each respondent's residual from a fit without it."""
     matrix, responses = fit.problem.features.matrix, fit.responses
     weights = fit.final_weights
-    if not fit.path.steps:
+    if not fit.path.steps or (fit.settings.additive and canonical(fit.problem.loss)):
         errors = responses.y - fit.predictor.predict(matrix)
     elif fit.settings.additive:
         used = responses.respondent_weights if fit.imputes else weights
@@ -82,3 +86,30 @@ def held_out_errors(fit: Estimate) -> np.ndarray:
                 ModelWarning,
             )
     return errors
+
+
+def error_table(fit: Estimate, errors: Callable[[], np.ndarray]) -> np.ndarray:
+    """Return the propensity-weighted quantiles of prediction errors, at `LEVELS`.
+
+    Under the log link they are ratios to the mean, in one row for each band of predictions, after
+    that band's middle. A binary response needs none.
+    """
+    family, weights, y = canonical(fit.problem.loss), fit.final_weights, fit.responses.y
+    seen = weights > 0
+    if family is None:
+        return weighted_quantile(errors()[seen], weights[seen], LEVELS)
+    if family.link == "logit":
+        return np.empty(0)
+    linear, y, weights = (y - errors() + fit.offset)[seen], y[seen], weights[seen]
+    n_bands = int(np.clip(len(y) // 150, 1, 10))
+    band = np.searchsorted(
+        weighted_quantile(linear, weights, np.arange(1, n_bands) / n_bands) + 1e-9, linear
+    )
+    ratios = y / np.maximum(family.mean(linear), 1e-300)
+    members = (band == number for number in np.unique(band))
+    return np.array(
+        [
+            np.r_[np.median(linear[rows]), weighted_quantile(ratios[rows], weights[rows], LEVELS)]
+            for rows in members
+        ]
+    )

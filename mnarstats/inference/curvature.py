@@ -43,10 +43,15 @@ def linearised(fit: Estimate, basis: np.ndarray, fitted: np.ndarray, own: np.nda
     pull, bend = np.zeros((2, len(fitted)))
     pull[seen] = -loss.gradient(y, at)
     bend[seen] = (loss.gradient(y, at + width) - loss.gradient(y, at - width)) / (2 * width)
-    # A kink draws the fit exactly through some rows, which say nothing of the density.
+    # A kink draws the fit exactly through some rows. In full they would overstate the density,
+    # and without them the hole that they leave would understate it.
     if (exact := seen & _exact(residuals * seen + np.abs(residuals[seen]).mean() * ~seen)).any():
-        pull[exact], bend[exact] = 0, np.average(bend, weights=weights * ~exact)
+        pull[exact], bend[exact] = 0, (bend[exact] + np.average(bend, weights=weights * ~exact)) / 2
         own = np.full(len(own), (1 - exact.sum() / seen.sum()) ** -0.5)
+    # Few rows bend the risk, and their noise would inflate its inverse, so they are pooled a
+    # little.
+    pooling = 1 / (1 + np.count_nonzero(bend) / (3 * basis.shape[1]))
+    bend += pooling * (np.average(bend, weights=weights) - bend)
     scores, bread = pull[:, None] * basis, gram(basis, weights * bend)
     if (
         isinstance(asked := fit.problem.loss, Huber)

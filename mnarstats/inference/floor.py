@@ -5,6 +5,7 @@ Such rows all but fit themselves, so they are given the noise of a typical row i
 
 import numpy as np
 
+from mnarstats.losses.canonical import canonical
 from mnarstats.numerics.linalg import leverage, orthonormalize, times
 from mnarstats.pipeline import Corrected, Estimate
 
@@ -26,7 +27,12 @@ def _pulls(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.n
 def raise_root(fit: Estimate, root: np.ndarray) -> np.ndarray:
     """Widen a root of the coefficients' covariance until thin rows' fits vary at least so."""
     matrix, responses = fit.problem.features.matrix, fit.responses
-    thin, pulls = _pulls(matrix, responses.y, responses.respondent_weights)
+    y = responses.y
+    if family := canonical(fit.problem.loss):
+        # On Pearson's scale, the fit is least squares.
+        scale = np.sqrt(family.variance(linear := fit.linear).clip(1e-300))
+        matrix, y = matrix * scale[:, None], (y - family.mean(linear)) / scale * responses.observed
+    thin, pulls = _pulls(matrix, y, responses.respondent_weights)
     claimed, least = (((matrix[thin] @ each) ** 2).sum(axis=1) for each in (root, pulls))
     shortfall = np.maximum(1 - claimed / np.maximum(least, 1e-300), 0)
     return np.hstack([root, pulls * np.sqrt(shortfall)])

@@ -5,6 +5,7 @@ import numpy as np
 from mnarstats.inference import curvature
 from mnarstats.inference.floor import hidden_variance
 from mnarstats.inference.linearised import Linearised, symmetric_root, through_law, weighted_sum
+from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2
 from mnarstats.nuisance.nonrespondents import Differentiable
 from mnarstats.numerics.linalg import leverage, orthonormalize, times
@@ -23,7 +24,7 @@ def covers_fit(fit: Estimate) -> bool:
     """Whether the boosted fit, besides, minimises a risk whose derivatives are known."""
     if not (fit.at_optimum and covers_mean(fit)) or fit.settings.n_draws:
         return False
-    return type(fit.problem.loss) is L2 or curvature.covers(fit)
+    return _is_linear(fit) or curvature.covers(fit)
 
 
 def linearised_mean(fit: Estimate) -> Linearised:
@@ -47,17 +48,23 @@ def with_thin_levels(fit: Estimate, variance: float) -> float:
 def coefficient_root(fit: Estimate) -> np.ndarray:
     """Return `L` such that `L L'` is the covariance of the coefficients."""
     matrix = fit.problem.features.matrix
-    fitted = fit.predictor.predict(matrix)
-    weights = fit.responses.weights if fit.imputes else fit.final_weights
+    fitted, weights = fit.linear, fit.responses.weights if fit.imputes else fit.final_weights
+    if family := canonical(fit.problem.loss):
+        fitted, weights = family.mean(fitted), weights * family.variance(fitted)
     transform = orthonormalize(matrix, weights).transform
     basis = times(matrix, transform)
     shown = np.maximum(1 - leverage(basis, weights), 0.1)
-    if type(fit.problem.loss) is L2:
+    if _is_linear(fit):
         # Heavy weights pull the fit towards their own rows, hiding part of their error.
         linearised = _normal_equations(fit, basis, fitted, 1 / shown)
     else:
         linearised = curvature.linearised(fit, basis, fitted, shown**-0.5)
     return transform @ symmetric_root(linearised.covariance(fit))
+
+
+def _is_linear(fit: Estimate) -> bool:
+    """Whether the loss's gradient is linear in the response."""
+    return type(fit.problem.loss) is L2 or canonical(fit.problem.loss) is not None
 
 
 def _normal_equations(

@@ -11,11 +11,10 @@ from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
 from mnarstats.inference.bootstrap import Refits, Source, failures_of
-from mnarstats.inference.crossval import LEVELS, held_out_errors
+from mnarstats.inference.crossval import error_table, held_out_errors
 from mnarstats.inference.floor import raise_root
 from mnarstats.inference.scoreset import Band, ScorePath
 from mnarstats.losses.adjust import ADJUSTMENTS
-from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.support.warn import warn
 
@@ -99,9 +98,8 @@ class Uncertainty:
 
     @cached_property
     def error_quantiles(self) -> np.ndarray:
-        """The propensity-weighted quantiles of prediction errors, at `LEVELS`."""
-        weights = self.fit.final_weights
-        return weighted_quantile(self.errors[weights > 0], weights[weights > 0], LEVELS)
+        """The quantiles of prediction errors."""
+        return error_table(self.fit, lambda: self.errors)
 
     @cached_property
     def errors(self) -> np.ndarray:

@@ -1,8 +1,16 @@
 """Losses, and the protocol for writing your own."""
 
+from mnarstats.losses.canonical import Logistic, Poisson
 from mnarstats.losses.plain import L1, L2, Huber, Loss, Quantile
 
-__all__ = ["L1", "L2", "Huber", "Loss", "Quantile"]
+__all__ = ["L1", "L2", "Huber", "Logistic", "Loss", "Poisson", "Quantile"]
 
 # What `loss=` and saved files call them.
-LOSSES: dict[str, type[Loss]] = {"l2": L2, "l1": L1, "huber": Huber, "quantile": Quantile}
+LOSSES: dict[str, type[Loss]] = {
+    "l2": L2,
+    "l1": L1,
+    "huber": Huber,
+    "quantile": Quantile,
+    "logistic": Logistic,
+    "poisson": Poisson,
+}

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
+from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2, Loss
 from mnarstats.losses.sample import WeightedSample
 
@@ -79,13 +80,13 @@ class BuckleyJames(Adjustment):
     reweights = False
 
     def mean_sample(self, cases: Cases) -> WeightedSample:
-        """Give each nonrespondent one node, its mean, which under L2 is exact."""
+        """Give each nonrespondent one node, its mean, which is exact if the loss is linear in y."""
         filled = np.where(cases.observed, cases.y, cases.law().mean)
         return WeightedSample.one_per_row(filled, cases.weights, cases.observed)
 
     def sample(self, cases: Cases, loss: Loss, n_draws: int | None, seed: int) -> WeightedSample:
         """Give each nonrespondent nodes of its law: quadrature, or `n_draws` random draws."""
-        if type(loss) is L2 and n_draws is None:
+        if (type(loss) is L2 or canonical(loss)) and n_draws is None:
             return self.mean_sample(cases)
         weights, rows = cases.weights, np.flatnonzero(cases.weights > 0)
         seen, unseen = np.flatnonzero(cases.observed[rows]), np.flatnonzero(~cases.observed[rows])

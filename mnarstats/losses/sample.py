@@ -1,6 +1,6 @@
 """The weighted sample: every adjusted loss is an ordinary loss on one of these."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +34,14 @@ class WeightedSample:
         rows = np.flatnonzero(weights > 0)
         kept = weights[rows]
         return cls(rows, None, y[rows], kept / kept.sum(), real[rows])
+
+    def per_unit(self, exposure: np.ndarray | None) -> "WeightedSample":
+        """Turn counts into rates, weighted by exposure: the Poisson loss then needs no offset."""
+        if exposure is None:
+            return self
+        each = self.spread(exposure[self.rows])
+        weights = self.weights * each
+        return replace(self, y=self.y / each, weights=weights / weights.sum())
 
     def spread(self, by_row: np.ndarray) -> np.ndarray:
         """Repeat one value per row for each of its points."""

@@ -13,7 +13,6 @@ from mnarstats.errors import DataError
 from mnarstats.nuisance.design import MissingnessDesign
 from mnarstats.nuisance.law import Law, Responses
 from mnarstats.nuisance.links import MAX_LOG_ODDS, Link
-from mnarstats.nuisance.normal import NormalLaw
 from mnarstats.numerics.linalg import gram
 from mnarstats.survey.design import Survey
 
@@ -38,7 +37,7 @@ class Equation:
         self.design, self.law, self.responses, self.link = design, law, responses, link
         self.prior, self.n_params = np.empty((0, design.matrix.shape[1])), law.n_params
         one_tilt = design.slope is not None and len(design.slope) == 1
-        self.closed_form = link.name == "logit" and (one_tilt or isinstance(law, NormalLaw))
+        self.closed_form = link.name == "logit" and (one_tilt or law.parametric)
 
     def __call__(self, phi: np.ndarray) -> "Point":
         """Evaluate at some coefficients."""

@@ -18,6 +18,8 @@ _LEVEL_DISTANCE = 100
 class DiscreteLaw:
     """Each row's law is a weighted average of the respondents' responses."""
 
+    parametric = False
+
     def __init__(self, y: np.ndarray, smoother: Smoother, n_params: float) -> None:
         self._y, self._smoother, self.n_params = y, smoother, n_params
         self.mean = smoother(y[:, None])[:, 0]

@@ -20,6 +20,7 @@ class Responses:
     observed: np.ndarray
     weights: np.ndarray
     unit: float = 1.0
+    exposure: np.ndarray | None = None
 
     @property
     def n_respondents(self) -> int:
@@ -63,6 +64,10 @@ class Law(Protocol):
     """The respondents' distribution of the outcome, given each row's covariates."""
 
     @property
+    def parametric(self) -> bool:
+        """Whether it has a closed form."""
+
+    @property
     def mean(self) -> np.ndarray:
         """Each row's mean."""
 
@@ -71,7 +76,7 @@ class Law(Protocol):
         """How many parameters were spent on the mean."""
 
     def tilt(self, g: np.ndarray) -> Tilt:
-        """Tilt the law; only a normal law accepts one `g` per row."""
+        """Tilt the law; only one that is `parametric` accepts one `g` per row."""
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return values and log masses to sum over, each broadcastable to rows by nodes."""

@@ -32,6 +32,7 @@ class NormalLaw:
     variance: np.ndarray
     fits: tuple[tuple[Cell, Basis], ...]
     selected: bool
+    parametric = True
 
     @property
     def n_params(self) -> float:

@@ -41,7 +41,7 @@ class Analysis:
     @cached_property
     def original(self) -> Original | None:
         """The way from predictions to means of the response's own column, if there is one."""
-        found = self.raw_response()
+        found = None if self.inputs.arguments.loss_link else self.raw_response()
         return (
             None
             if found is None

@@ -10,6 +10,7 @@ from mnarstats.errors import ConvergenceWarning, OptionError
 from mnarstats.inference.bootstrap import Refits, Source, failures_of
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.results.analysis import Analysis
+from mnarstats.results.scales import Scale
 from mnarstats.support.options import check_keywords, number
 from mnarstats.support.warn import warn
 from mnarstats.survey.design import critical_value
@@ -50,7 +51,13 @@ class Bootstrap:
     """
 
     def __init__(
-        self, analysis: Analysis, n_reps: int, seed: int, n_jobs: int | None, progress: bool
+        self,
+        analysis: Analysis,
+        scale: Scale,
+        n_reps: int,
+        seed: int,
+        n_jobs: int | None,
+        progress: bool,
     ) -> None:
         if analysis.fit.problem.survey.replicates:
             raise OptionError(
@@ -65,7 +72,7 @@ class Bootstrap:
         if complaint:
             warn(complaint, ConvergenceWarning)
         self.n_reps, self.n_failed = len(outcomes), len(outcomes) - len(kept)
-        self._spec, fit = analysis.inputs.spec, analysis.fit
+        self._spec, self._scale, fit = analysis.inputs.spec, scale, analysis.fit
         self._df, self._centre = fit.problem.survey.df, np.array([fit.mean])
         self._predictors = [r.predictor for r in kept]
         numbers = [j for j, outcome in enumerate(outcomes) if isinstance(outcome, Replicate)]
@@ -129,5 +136,5 @@ class Bootstrap:
         rows = self._spec.rows(data)
         values = np.full((len(rows.index), len(self._predictors)), np.nan)
         for column, predictor in enumerate(self._predictors):
-            values[rows.complete, column] = predictor.predict(rows.matrix)
+            values[rows.complete, column] = self._scale.mean(rows.through(predictor))
         return pd.DataFrame(values, rows.index, self.means.index)

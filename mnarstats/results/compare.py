@@ -79,7 +79,7 @@ class Comparison:
         """
         curves = [fit._curve(label, None) for label, fit in self._fits.items()]
         specs = [fit._spec for fit in self._fits.values()]
-        return plot_curves(curves, specs, self._response(), x, by, at, ax)
+        return plot_curves(curves, specs, self._quantity(), x, by, at, ax)
 
     @check_keywords
     def plot_predictions(self, data: Any = None, *, ax: Axes | None = None) -> Figure:
@@ -97,7 +97,7 @@ class Comparison:
         Figure
             The figure drawn on.
         """
-        label = literal(f"Predicted {self._response()}")
+        label = literal(self._quantity())
         samples = [fit.predict(data).dropna().to_numpy() for fit in self._fits.values()]
         figure, ax = single(ax)
         positions = np.arange(len(samples))
@@ -107,14 +107,15 @@ class Comparison:
         ax.set(xlabel="Fit", ylabel=label, xlim=(-0.6, len(samples) - 0.4))
         return figure
 
-    def _response(self) -> str:
+    def _quantity(self) -> str:
         responses = self.frame["response"].unique()
         if len(responses) > 1:
             raise OptionError(
                 f"The fits predict {listing(responses)}, which share no axis. Compare fits of "
                 "one response."
             )
-        return str(responses[0])
+        labels = {fit._axis_label for fit in self._fits.values()}
+        return labels.pop() if len(labels) == 1 else f"Predicted {responses[0]}"
 
 
 def _row(fit: MNARResults) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class Mean(Quantity):
 
 @dataclass(frozen=True)
 class Fitted:
-    """The fitted function at some rows, with its standard errors, and the `scale` to show it on."""
+    """The fitted function at some rows, offset included, and the `scale` to show it on."""
 
     rows: Rows
     values: np.ndarray
@@ -64,7 +64,7 @@ class Fitted:
         if self.band is not None:
             extra = width * (std_err - self.std_err) if scale.noise else 0
             lower, upper = self.band.limits(alpha, self.df, self.rows.matrix)
-            lower, upper = lower - extra, upper + extra
+            lower, upper = lower - extra + self.rows.offset, upper + extra + self.rows.offset
         lower, upper = np.sort([scale.mean(lower), scale.mean(upper)], axis=0)
         shown = scale.mean(self.values), std_err * np.abs(scale.slope(self.values)), lower, upper
         names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper"
@@ -79,7 +79,7 @@ class Prediction:
     Attributes
     ----------
     predicted_mean : Series
-        The fitted function: a conditional mean under L2, else what the loss estimates.
+        The fitted function: a conditional mean or probability, or what else the loss estimates.
     se_mean : Series
         Its standard error.
     """
@@ -112,6 +112,7 @@ class Prediction:
         columns, least, most = fitted.columns(alpha), fitted.values, fitted.values
         if fitted.band is not None:
             least, most = fitted.band.limits(alpha, fitted.df, fitted.rows.matrix, noisy=False)
+            least, most = least + fitted.rows.offset, most + fitted.rows.offset
         lower = fitted.scale.outcome(least, self._errors, alpha / 2)
         upper = fitted.scale.outcome(most, self._errors, 1 - alpha / 2)
         for name, values in zip(("lower", "upper"), np.sort([lower, upper], axis=0), strict=True):

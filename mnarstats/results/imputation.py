@@ -1,6 +1,8 @@
 """Completed copies of the user's data."""
 
+from collections import Counter
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from mnarstats.diagnostics import draws
 from mnarstats.diagnostics.evidence import Note, announce
 from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning
 from mnarstats.inference.imputation import from_donors, from_law, imputations
+from mnarstats.pipeline import Corrected
 from mnarstats.results.analysis import Analysis
 from mnarstats.support.warn import warn
 
@@ -24,19 +27,21 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
     fit = analysis.corrected("impute()")
     if not fit.converged:
         raise DataError("Cannot impute: the propensity has no root. Refit with a fixed gamma_y.")
-    name, column, inverse = _destination(analysis)
-    rows = np.flatnonzero(inputs.keep)
-    y, raw = fit.responses.y[observed], column[rows[observed]]
-    pilot = from_law(fit, np.random.default_rng(0), max(_PILOT // int((~observed).sum()), 1))
-    if fault := draws.impossible(y, raw, pilot, inverse(pilot)):
-        from_donors(fit, np.random.default_rng(0))  # Refuses a mean that they cannot reach.
-        donors, replaced = imputations(fit, from_donors, m, seed)
-        values = [column[rows[each]] for each in donors]
-        text = f"{fault}. Each draw is therefore the response of a similar respondent."
-        notes = [Note(text, ModelWarning)]
-    else:
+    rows, link = np.flatnonzero(inputs.keep), inputs.arguments.loss_link
+    if link == "logit" and (name := _binary_column(analysis)):
+        # Taking rows keeps the column's own type and labels.
+        holder = [rows[observed & (fit.responses.y == value)][0] for value in (0, 1)]
         drawn, replaced = imputations(fit, from_law, m, seed)
-        values, notes = [_tidy(inverse(each), y, raw) for each in drawn], [*draws.shape(fit)]
+        taken = np.tile(np.arange(len(inputs.keep)), (m, 1))
+        taken[:, rows[~observed]] = np.take(holder, np.array(drawn, dtype=int))
+        columns: list[Any] = [inputs.frame[name].array.take(each) for each in taken]
+        notes: list[Note] = []
+    else:
+        name, column, inverse = _destination(analysis)
+        values, replaced, notes = _draw(fit, column[rows], inverse, link, m, seed)
+        columns = [column.copy() for _ in values]
+        for filled, each in zip(columns, values, strict=True):
+            filled[rows[~observed]] = each
     if replaced:
         text = (
             f"{replaced.total()} resamples were replaced, most often thus: "
@@ -45,13 +50,40 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
         )
         notes.append(Note(text, ConvergenceWarning))
     announce([*notes, *draws.likeness(fit)])
-    frames = []
-    for each in values:
-        filled = column.copy()
-        filled[rows[~observed]] = each
-        frames.append(inputs.frame.copy())
-        frames[-1][name] = filled
+    frames = [inputs.frame.copy() for _ in columns]
+    for frame, filled in zip(frames, columns, strict=True):
+        frame[name] = filled
     return frames
+
+
+def _draw(
+    fit: Corrected,
+    column: np.ndarray,
+    inverse: Callable[[np.ndarray], np.ndarray],
+    link: str | None,
+    m: int,
+    seed: int,
+) -> tuple[list[np.ndarray], Counter[str], list[Note]]:
+    """Draw on the column's scale: from the law if its draws are possible, else from donors."""
+    observed, notes = fit.responses.observed, []
+    if link != "log":
+        y, raw = fit.responses.y[observed], column[observed]
+        pilot = from_law(fit, np.random.default_rng(0), max(_PILOT // int((~observed).sum()), 1))
+        if not (fault := draws.impossible(y, raw, pilot, inverse(pilot))):
+            drawn, replaced = imputations(fit, from_law, m, seed)
+            return [_tidy(inverse(each), y, raw) for each in drawn], replaced, [*draws.shape(fit)]
+        text = f"{fault}. Each draw is therefore the response of a similar respondent."
+        notes.append(Note(text, ModelWarning))
+    from_donors(fit, np.random.default_rng(0))  # Refuses a mean that they cannot reach.
+    donors, replaced = imputations(fit, from_donors, m, seed)
+    return [column[each] for each in donors], replaced, notes
+
+
+def _binary_column(analysis: Analysis) -> str:
+    """Name the response's column, if that has just the two values."""
+    inputs = analysis.inputs
+    name, *others = inputs.response_columns
+    return "" if others or inputs.columns[name][inputs.keep].nunique() != 2 else name
 
 
 def _tidy(drawn: np.ndarray, y: np.ndarray, raw: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class Curve:
 def plot_curves(
     curves: Sequence[Curve],
     specs: Sequence[PredictorSpec],
-    response: str,
+    quantity: str,
     x: str | None,
     by: str | Sequence[str] | None,
     at: Mapping[str, Any] | None,
@@ -80,7 +80,7 @@ def plot_curves(
     for panel in axes[-1]:
         panel.set_xlabel(literal(x))
     for panel in axes[:, 0]:
-        panel.set_ylabel(literal(f"Predicted {response}"))
+        panel.set_ylabel(literal(quantity))
     if overlaid or len(curves) > 1:
         axes[0, 0].legend()
     return figure

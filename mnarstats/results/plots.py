@@ -39,6 +39,10 @@ def weights(fit: Corrected, response: str, ax: Axes | None) -> Figure:
 
     y, values = (each[fit.responses.observed] for each in (fit.responses.y, fit.inverse_propensity))
     figure, ax = single(ax)
+    if len(levels := np.unique(y)) <= 12:
+        # Spread each level's rows out, or they would hide each other.
+        y = y + 0.15 * np.diff(levels).min() * np.random.default_rng(0).uniform(-1, 1, len(y))
+        label_ticks(ax, levels, levels)
     ax.scatter(y, values, s=14, alpha=0.6, linewidths=0, color=COLOURS[0], rasterized=len(y) > 5000)
     if values.max() > 20:
         ax.set_yscale("log")
@@ -81,6 +85,7 @@ def shape(fit: Corrected, response: str, alpha: float, width: float, ax: Axes | 
     if few:
         ax.errorbar(grid, centre, [centre - low, high - centre], fmt="o", label=label)
         label_ticks(ax, grid, grid)
+        ax.margins(x=0.5 / len(grid))
     else:
         ax.plot(grid, centre, label="fitted", **style(0))
         ax.fill_between(grid, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label=label)

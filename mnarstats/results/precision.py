@@ -9,7 +9,7 @@ from mnarstats.inference.original import Original
 from mnarstats.inference.scoreset import Band
 from mnarstats.results.analysis import Analysis, with_rows
 from mnarstats.results.quantities import Figures
-from mnarstats.results.scales import OriginalScale, Scale
+from mnarstats.results.scales import LinkScale, MeanScale, OriginalScale, Scale
 from mnarstats.storage.record import Record, Spread
 from mnarstats.support.options import choice
 from mnarstats.support.warn import warn
@@ -29,9 +29,13 @@ class Precision:
         tail = record.propensity.tail if record.propensity else 0.0
         sizes = None
         if record.share_size is not None:
-            # Wald's interval serves a share until it nears 0 or 1.
+            # Under other losses than the logistic, Wald's interval serves until it nears 0 or 1.
             room = 5 * (record.mean_std_err or 0)
-            sizes = None if room < record.mean < 1 - room else np.array([record.share_size])
+            sizes = (
+                None
+                if record.link != "logit" and room < record.mean < 1 - room
+                else np.array([record.share_size])
+            )
         df, estimates = np.array([record.df]), np.array([record.mean])
         return Figures(
             estimates,
@@ -101,12 +105,12 @@ class Precision:
 
     def scale(self, which: str) -> Scale:
         """Return the scale that `which` names."""
-        if (
-            choice("which", which, ["mean", "original"]) == "original"
-            and not self.record.response.isidentifier()
-        ):
-            return OriginalScale(self._original(), self.record.response)
-        return Scale()
+        record, which = self.record, choice("which", which, ["mean", "original", "linear"])
+        if which == "original" and not record.response.isidentifier():
+            return OriginalScale(None if record.link else self._original(), record.response)
+        if record.link is None:
+            return Scale()
+        return LinkScale() if which == "linear" else MeanScale(record.link, record.whole)
 
     def to_save(self) -> Spread:
         """Gather all that is quick to get or already known."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from mnarstats.boosting.learner import Linear
 from mnarstats.diagnostics.evidence import Evidence, Note
+from mnarstats.diagnostics.separation import separation
 from mnarstats.diagnostics.stopping import stopping
 from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
@@ -33,7 +34,12 @@ def describe(
         notes.append(
             Note("Beside replicate weights, strata and clusters have no effect on errors.")
         )
-    notes = [*map(Note, inputs.notes), *notes, *stopping_notes]
+    notes = [
+        *map(Note, inputs.notes),
+        *notes,
+        *stopping_notes,
+        *separation(fit, inputs.spec.layout.names),
+    ]
     std_err = None
     if uncertainty.replicates or sandwich.covers_mean(fit):
         with silence():
@@ -71,6 +77,9 @@ def describe(
         propensity=_propensity(case, uncertainty) if case else None,
         notes=tuple(note.text for note in notes),
         at_optimum=fit.at_optimum,
+        link=arguments.loss_link,
+        event=inputs.event,
+        whole=arguments.loss_link == "log" and not (fit.responses.y % 1).any(),
         share_size=effective_size(fit.final_weights) if is_share else None,
     )
     return record, notes

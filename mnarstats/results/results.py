@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mnarstats.boosting.learner import Linear, Predictor
+from mnarstats.errors import OptionError
 from mnarstats.formula.spec import PredictorSpec, Rows
 from mnarstats.inference.scoreset import Band
 from mnarstats.results import partial, plots
@@ -67,7 +68,7 @@ class MNARResults(Contrasts, Portable):
     def fittedvalues(self) -> pd.Series:
         """The predictions for the rows in use, nonrespondents included."""
         analysis = with_rows(self._analysis, "fittedvalues")
-        values = self._predictor.predict(analysis.fit.problem.features.matrix)
+        values = self._precision.scale("mean").mean(self._rows(None).through(self._predictor))
         return analysis.series(values, self._record.response)
 
     @property
@@ -132,35 +133,41 @@ class MNARResults(Contrasts, Portable):
         return None if facts is None else Propensity(facts, self._record.df, self._analysis)
 
     @check_keywords
-    def predict(self, data: Any = None, which: str = "mean") -> pd.Series:
+    def predict(self, data: Any = None, which: str = "mean", *, exposure: Any = None) -> pd.Series:
         """Predict, on the scale of the formula's left side.
 
         Parameters
         ----------
         data : DataFrame or dict or Series, optional
             The rows to predict; the response is not needed. By default, the rows of the fit.
-        which : {"mean", "original"}
+        which : {"mean", "original", "linear"}
+            Under the logistic and Poisson losses, ``"mean"`` is the probability or the mean, and
+            ``"linear"`` its log odds or log.
             ``"original"`` undoes a transformed response: under ``np.log(y)`` it gives the
             conditional mean of ``y``, which the exponential of the prediction understates.
+        exposure : str or float or array_like, optional
+            For a model with an exposure. By default, its column in `data`.
 
         Returns
         -------
         Series
             One value per row, under the index of `data`; NaN where a covariate is missing.
         """
-        scale, rows = self._precision.scale(which), self._rows(data)
+        scale, rows = self._precision.scale(which), self._rows(data, exposure)
         name = None if isinstance(scale, OriginalScale) else self._record.response
-        return rows.series(scale.mean(self._predictor.predict(rows.matrix)), name)
+        return rows.series(scale.mean(rows.through(self._predictor)), name)
 
     @check_keywords
-    def get_prediction(self, data: Any = None, which: str = "mean") -> Prediction:
+    def get_prediction(
+        self, data: Any = None, which: str = "mean", *, exposure: Any = None
+    ) -> Prediction:
         """Predict, with standard errors that include estimating the nuisance models.
 
         Most converged additive fits use a sandwich. Others use 200 bootstrap refits, made once.
 
         Parameters
         ----------
-        data, which
+        data, which, exposure
             As for `predict`.
 
         Returns
@@ -168,7 +175,7 @@ class MNARResults(Contrasts, Portable):
         Prediction
             Call its ``summary_frame`` for the intervals.
         """
-        rows, precision = self._rows(data), self._precision
+        rows, precision = self._rows(data, exposure), self._precision
         errors = precision.error_quantiles()
         return Prediction(self._fitted(rows, which, precision.coefficient_band()), errors)
 
@@ -311,7 +318,7 @@ class MNARResults(Contrasts, Portable):
         """
         analysis = with_rows(self._analysis, "bootstrap()")
         n_reps, seed = count("n_reps", n_reps, 2), count("seed", seed, 0)
-        return Bootstrap(analysis, n_reps, seed, n_jobs, progress)
+        return Bootstrap(analysis, self._precision.scale("mean"), n_reps, seed, n_jobs, progress)
 
     @check_keywords
     def impute(self, m: int, seed: int = 0) -> list[pd.DataFrame]:
@@ -375,7 +382,7 @@ class MNARResults(Contrasts, Portable):
         if bands is None:
             bands = self._record.learner == "additive"
         curve = self._curve(None, alpha if bands else None)
-        return partial.plot_curves([curve], [self._spec], self._record.response, x, by, at, ax)
+        return partial.plot_curves([curve], [self._spec], self._axis_label, x, by, at, ax)
 
     @check_keywords
     def plot_risk(self, ax: Axes | None = None) -> Figure:
@@ -434,12 +441,19 @@ class MNARResults(Contrasts, Portable):
         spread = self._precision.to_save()
         saving.write(saving.Saved(self._record, self._spec, self._predictor, spread, rows), path)
 
-    def _rows(self, data: Any) -> Rows:
+    def _rows(self, data: Any, exposure: Any = None) -> Rows:
         if data is not None:
-            return self._spec.rows(data)
+            return self._spec.rows(data, exposure)
+        if exposure is not None:
+            raise OptionError("exposure goes with new rows. Pass data too, or drop it.")
         analysis = with_rows(self._analysis, "Predicting without data")
         matrix, inputs = analysis.fit.problem.features.matrix, analysis.inputs
-        return Rows(matrix, np.ones(len(matrix), dtype=bool), inputs.frame.index[inputs.keep])
+        return Rows(
+            matrix,
+            np.ones(len(matrix), dtype=bool),
+            inputs.frame.index[inputs.keep],
+            analysis.fit.offset,
+        )
 
     def _covariance(self) -> np.ndarray:
         self._precision.require_optimum()
@@ -449,20 +463,30 @@ class MNARResults(Contrasts, Portable):
     def _dfs(self) -> float:
         return self._record.df
 
+    @property
+    def _axis_label(self) -> str:
+        record = self._record
+        if record.event is not None:
+            return f"Probability that {record.response} is {record.event}"
+        return f"Predicted {record.response}" + " per unit of exposure" * (
+            self._spec.exposure is not None
+        )
+
     def _request(self, purpose: str, by: Any) -> Request:
         return Request(with_rows(self._analysis, purpose), by, self._record.fragile)
 
     def _fitted(self, rows: Rows, which: str, band: Band | None) -> Fitted:
-        values, std_err = self._predictor.predict(rows.matrix), self._precision.std_err(rows.matrix)
+        values, std_err = rows.through(self._predictor), self._precision.std_err(rows.matrix)
         return Fitted(rows, values, std_err, self._precision.scale(which), self._record.df, band)
 
     def _curve(self, label: str | None, alpha: float | None) -> partial.Curve:
         band = None if alpha is None else self._precision.coefficient_band()
 
         def evaluate(frame: pd.DataFrame) -> tuple[np.ndarray, partial.Limits | None]:
+            unit = None if self._spec.exposure is None else 1
             if alpha is None:
-                return self.predict(frame).to_numpy(), None
-            columns = self._fitted(self._rows(frame), "mean", band).columns(alpha)
+                return self.predict(frame, exposure=unit).to_numpy(), None
+            columns = self._fitted(self._rows(frame, unit), "mean", band).columns(alpha)
             return columns["mean"], (columns["mean_ci_lower"], columns["mean_ci_upper"])
 
         return partial.Curve(label, evaluate)

@@ -5,6 +5,7 @@ import numpy as np
 from mnarstats.errors import ModelWarning, OptionError
 from mnarstats.inference.crossval import LEVELS
 from mnarstats.inference.original import Original
+from mnarstats.losses.canonical import LINKED
 from mnarstats.support.warn import warn
 
 
@@ -24,6 +25,38 @@ class Scale:
     def outcome(self, fitted: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
         """Return a quantile of a new outcome, given those of the prediction errors."""
         return fitted + np.interp(level, LEVELS, errors)
+
+
+class MeanScale(Scale):
+    """The response's mean under a loss with a link. Outcomes of a `whole` response are rounded."""
+
+    def __init__(self, link: str, whole: bool) -> None:
+        self.family, self.whole = LINKED[link], whole
+
+    def mean(self, fitted: np.ndarray) -> np.ndarray:
+        """Invert the link."""
+        return self.family.mean(fitted)
+
+    def slope(self, fitted: np.ndarray) -> np.ndarray:
+        """Return the derivative of `mean`."""
+        return self.family.variance(fitted)
+
+    def outcome(self, fitted: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
+        """Return a quantile that the response can take."""
+        mean = self.mean(fitted)
+        if self.family.link == "logit":
+            return np.heaviside(level - (1 - mean), 0)
+        ratios = [np.interp(level, LEVELS, band[1:]) for band in errors]
+        values = mean * np.interp(fitted, errors[:, 0], ratios)
+        return np.round(values) if self.whole else values
+
+
+class LinkScale(Scale):
+    """The scale of a link, on which an outcome has no place."""
+
+    def outcome(self, fitted: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
+        """Return NaN."""
+        return np.full(len(fitted), np.nan)
 
 
 class OriginalScale(Scale):

@@ -61,7 +61,7 @@ class Sensitivity:
         for point in self._points:
             values = errors = np.full(len(rows.matrix), np.nan)
             if (fit := sweep.at(point)).converged:
-                values = fit.predictor.predict(rows.matrix)
+                values = rows.through(fit.predictor)
                 errors = Uncertainty(fit).prediction_std_err(rows.matrix)
             fitted = Fitted(rows, values, errors, self._scale, fit.problem.survey.df)
             columns = dict(zip(sweep.axes, point, strict=True)) | fitted.columns(sweep.alpha)

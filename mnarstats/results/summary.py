@@ -32,7 +32,7 @@ def build_summary(
             "The coefficients' tests and intervals are Wald's, which that can make too narrow; "
             "sensitivity(term=...) shows how far each one moves."
         )
-    title = f"Fitted terms: {record.formula}"
+    title = _terms_title(record)
     return NotedSummary([*tables, coefficient_table(title, fit, _law(record), alpha)], notes)
 
 
@@ -50,6 +50,11 @@ def coefficient_table(
     return Table(
         title, ["", "coef", "std err", law, f"P>|{law}|", *_limits(alpha)], rows, "lrrrrrr"
     )
+
+
+def _terms_title(record: Record) -> str:
+    scale = {"logit": " (log odds)", "log": " (log of the mean)", None: ""}[record.link]
+    return f"Fitted terms{scale}: {record.formula}"
 
 
 def _law(record: Record) -> str:
@@ -94,6 +99,8 @@ def _overview(record: Record) -> Table:
         "Stopped by": record.stopped_by,
         "Converged": str(record.converged),
     }
+    if record.event is not None:
+        left["Event"] = record.event
     if record.design:
         left["Design"] = record.design
     if record.n_dropped:
@@ -150,7 +157,7 @@ def _means(record: Record, mean: Figures, alpha: float) -> Table:
 
 def _terms(record: Record, layout: Layout, params: pd.Series) -> list[Table]:
     """Show no p-values: those of least squares do not apply to boosted terms."""
-    title = f"Fitted terms: {record.formula}"
+    title = _terms_title(record)
     terms = [term for term in layout.terms if term.codes]
     if params.empty:
         rows = [[term.label, str(len(term.names))] for term in terms] or [["Intercept", "1"]]

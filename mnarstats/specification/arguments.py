@@ -1,16 +1,19 @@
 """The model's arguments, checked against each other before any data is touched."""
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass
 from typing import Any
 
 from mnarstats.errors import OptionError
 from mnarstats.formula.engine import ENGINES
 from mnarstats.losses import LOSSES
 from mnarstats.losses.adjust import ADJUSTMENTS
+from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2, Loss, loss_name
 from mnarstats.nuisance.links import LINKS
 from mnarstats.nuisance.outcomes import (
     OUTCOMES,
+    BernoulliOutcome,
     EmpiricalOutcome,
     KernelOutcome,
     NormalOutcome,
@@ -38,6 +41,7 @@ class Arguments:
     missing: str
     engine: str
     as_held: bool = True
+    exposure: Any = None
 
     def __post_init__(self) -> None:
         choice("method", self.method, list(ADJUSTMENTS))
@@ -46,7 +50,10 @@ class Arguments:
         choice("engine", self.engine, ENGINES)
         object.__setattr__(self, "loss", _loss(self.loss))
         object.__setattr__(self, "_chosen", self.outcome_model is not None or self.method == "ipwn")
-        object.__setattr__(self, "outcome_model", _outcome(self.outcome_model, self.method))
+        object.__setattr__(
+            self, "outcome_model", _outcome(self.outcome_model, self.method, self.loss_link)
+        )
+        self._require_range()
         if self.gamma_y is not None:
             object.__setattr__(self, "gamma_y", number("gamma_y", self.gamma_y))
         if self.max_weight is not None:
@@ -59,15 +66,50 @@ class Arguments:
         if self.method == "dr" and type(self.loss) is not L2:
             raise OptionError(
                 f"method='dr' needs loss='l2', not {loss_name(self.loss)}: under any other loss "
-                "its augmentation has negative weights and is not convex. Use method='ipw', or "
-                "method='bj' with outcome_model=EmpiricalOutcome()."
+                "its augmentation has negative weights, and is not convex or not bounded. Use "
+                "method='ipw', or method='bj' with outcome_model=EmpiricalOutcome()."
+            )
+
+    @property
+    def loss_link(self) -> str | None:
+        """The link of the loss, if it has one."""
+        family = canonical(self.loss)
+        return family.link if family else None
+
+    @property
+    def chose_outcome(self) -> bool:
+        """Whether the outcome model is the user's choice, and not a default."""
+        return bool(vars(self)["_chosen"])
+
+    def _require_range(self) -> None:
+        model, link, imputes = self.outcome_model, self.loss_link, self.method == "bj"
+        if self.exposure is not None and link != "log":
+            raise OptionError(
+                "exposure goes with loss='poisson' only. Drop it, or change the loss."
+            )
+        if imputes and link and link not in model.links:
+            raise OptionError(
+                f"Under the {loss_name(self.loss)} loss, {type(model).__name__} would impute "
+                "values that the response cannot take. Drop outcome_model, or give it a formula."
+            )
+        if imputes and self.exposure is not None and model.nonparametric:
+            raise OptionError(
+                "KernelOutcome cannot impute per unit of exposure. Drop outcome_model."
             )
 
     def for_formulas(self, smooth: bool) -> "Arguments":
         """Settle the default outcome model, which beside `smooth(Y)` assumes no shape."""
-        if smooth and not vars(self)["_chosen"]:
-            return replace(self, outcome_model=EmpiricalOutcome())
-        return self
+        return (
+            self.changed(outcome_model=EmpiricalOutcome())
+            if smooth and not self.chose_outcome
+            else self
+        )
+
+    def changed(self, **values: Any) -> "Arguments":
+        """Settle some arguments, without making them the user's choice."""
+        settled = copy.copy(self)
+        vars(settled).update(values)
+        return settled
 
 
 def _loss(given: Any) -> Loss:
@@ -84,14 +126,17 @@ def _loss(given: Any) -> Loss:
     return given
 
 
-def _outcome(given: Any, method: str) -> Outcome:
+def _outcome(given: Any, method: str, link: str | None) -> Outcome:
+    # Real counts are overdispersed, so theirs assumes no shape.
+    usual: Any = {None: NormalOutcome, "logit": BernoulliOutcome, "log": EmpiricalOutcome}[link]
     if given is None:
-        return KernelOutcome() if method == "ipwn" else NormalOutcome()
-    outcome = NormalOutcome(given) if isinstance(given, str) else given
+        return KernelOutcome() if method == "ipwn" else usual()
+    outcome = usual(given) if isinstance(given, str) else given
     if not isinstance(outcome, Outcome):
+        public = (kind.__name__ for kind in OUTCOMES.values() if kind is not BernoulliOutcome)
         raise OptionError(
             "outcome_model must be None, a formula, or an instance of one of "
-            f"{', '.join(kind.__name__ for kind in OUTCOMES.values())}, not {given!r}."
+            f"{', '.join(public)}, not {given!r}."
         )
     if method == "ipwn" and not outcome.nonparametric:
         raise OptionError(

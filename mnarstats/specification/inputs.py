@@ -1,6 +1,6 @@
 """What a model was made from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Inputs:
     response_columns: tuple[str, ...]
     spec: PredictorSpec
     notes: tuple[str, ...]
+    event: str | None
 
     @classmethod
     def of(
@@ -39,4 +40,6 @@ class Inputs:
         scope, formulas = designs.scope, designs.formulas
         data = scope.frame, scope.columns, scope.held, scope.captured, sampling, designs.keep
         response = formulas.response.label, formulas.response_columns
-        return cls(arguments, *data, *response, spec, tuple(designs.notes))
+        if (exposure := arguments.exposure) is not None:
+            spec = replace(spec, exposure=exposure if isinstance(exposure, str) else "")
+        return cls(arguments, *data, *response, spec, tuple(designs.notes), designs.event)

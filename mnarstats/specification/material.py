@@ -6,6 +6,7 @@ from mnarstats.formula.designs import Design, Designs
 from mnarstats.formula.rows import cells_of
 from mnarstats.nuisance.law import Responses
 from mnarstats.nuisance.normal import Cell
+from mnarstats.numerics.glm import Family
 from mnarstats.numerics.linalg import orthonormalize, times
 from mnarstats.specification.determinacy import require_determined, require_respondents
 
@@ -13,7 +14,10 @@ from mnarstats.specification.determinacy import require_determined, require_resp
 class OutcomeMaterial:
     """The outcome formula's design, and the covariates behind it."""
 
-    def __init__(self, designs: Designs, outcome: Design, responses: Responses) -> None:
+    def __init__(
+        self, designs: Designs, outcome: Design, responses: Responses, family: Family | None
+    ) -> None:
+        self.family = family
         self.designs, self.outcome, self.responses = designs, outcome, responses
         factors = (frozenset(term.codes) for term in outcome.layout.terms)
         self.terms = tuple(zip(outcome.layout.slices, factors, strict=True))

@@ -6,16 +6,27 @@ import numpy as np
 
 from mnarstats.errors import DataError
 from mnarstats.formula.designs import Designs
+from mnarstats.formula.exposure import read_exposure, require_positive
 from mnarstats.formula.sampling import Sampling
+from mnarstats.formula.scope import Scope
+from mnarstats.losses.canonical import canonical
 from mnarstats.nuisance.law import Responses
+from mnarstats.specification.arguments import Arguments
 from mnarstats.survey.design import Survey
 from mnarstats.survey.replicates import Replicates
 
 
-def make_sample(designs: Designs, sampling: Sampling) -> tuple[Responses, Survey]:
+def make_sample(
+    designs: Designs, sampling: Sampling, arguments: Arguments
+) -> tuple[Responses, Survey]:
     """Scale the weights to average 1, and check that the rows in use leave a variance."""
     sampling.require_usable(designs.keep)
     y, weights = np.where(designs.observed, designs.y, 0.0), designs.weights[designs.keep]
+    if family := canonical(arguments.loss):
+        family.require(y[designs.observed], designs.formulas.response.label)
+    exposure = None
+    if arguments.exposure is not None:
+        require_positive(exposure := read_exposure(arguments.exposure, designs.scope)[designs.keep])
     survey = Survey.of(designs.keep, sampling.strata, sampling.clusters)
     survey = replace(survey, fraction=sampling.fraction, lonely=sampling.lonely)
     if sampling.replicates is not None:
@@ -28,7 +39,18 @@ def make_sample(designs: Designs, sampling: Sampling) -> tuple[Responses, Survey
             "The rows in use lie in one cluster per stratum, so no variance can be estimated. "
             "Merge strata, or widen the sample."
         )
-    return Responses(y, designs.observed, weights / weights.mean(), weights.mean()), survey
+    return Responses(
+        y, designs.observed, weights / weights.mean(), weights.mean(), exposure
+    ), survey
+
+
+def with_exposure(arguments: Arguments, scope: Scope) -> Arguments:
+    """Load the exposure's column, or copy its values, so that the model can be saved whole."""
+    if isinstance(given := arguments.exposure, str):
+        scope.column_factor(scope.require_column(given, "exposure="))
+    elif given is not None:
+        return arguments.changed(exposure=read_exposure(given, scope))
+    return arguments
 
 
 def _check_replicates(replicates: Replicates, weights: np.ndarray, notes: list[str]) -> None:

@@ -11,6 +11,7 @@ from mnarstats.formula.layout import Layout
 from mnarstats.formula.roles import default_outcome
 from mnarstats.formula.rows import cells_of
 from mnarstats.losses.adjust import ADJUSTMENTS
+from mnarstats.losses.canonical import canonical
 from mnarstats.nuisance.design import (
     Labels,
     Terms,
@@ -54,7 +55,7 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
             "responding depends on it. Check the column, or use method='naive'."
         )
 
-    built = model.build(OutcomeMaterial(designs, outcome, responses))
+    built = model.build(OutcomeMaterial(designs, outcome, responses, canonical(arguments.loss)))
     terms: Terms = selection.response_terms
     varying, shown, shape = selection.response_terms.layout.names, selection.names, None
     if formulas.smooth:

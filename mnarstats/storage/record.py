@@ -35,7 +35,8 @@ class PropensityRecord:
 class Record:
     """All that the summary shows. `mean_std_err` is None where it takes the bootstrap.
 
-    `share_size` is the effective number of respondents, if the response is 0 or 1.
+    `share_size` is the effective number of respondents, if the response is 0 or 1. `link` is the
+    loss's, `event` the level that a binary response's 1 stands for, and `whole` marks a count.
     """
 
     response: str
@@ -64,6 +65,9 @@ class Record:
     notes: tuple[str, ...]
     at_optimum: bool
     share_size: float | None
+    link: str | None
+    event: str | None
+    whole: bool
 
     @property
     def fragile(self) -> bool:

@@ -64,7 +64,7 @@ KINDS = {
     "arguments": Kind(
         Arguments,
         "formula missingness method loss outcome_model link gamma_y max_weight missing engine "
-        "as_held",
+        "as_held exposure",
     ),
     "band": Kind(Band, "statistics estimates roots"),
     "column_type": Kind(ColumnType, "kind typical quartiles levels ordered held"),
@@ -85,13 +85,14 @@ KINDS = {
         Record,
         "response formula missingness method loss outcome_model design learner learning_rate "
         "n_draws nobs n_observed n_dropped df converged stopped_by risk_path cv_risk term_shares "
-        "respondents_mean mean mean_std_err propensity notes at_optimum share_size",
+        "respondents_mean mean mean_std_err propensity notes at_optimum share_size link event "
+        "whole",
     ),
     "reference": Kind(Reference, "module attribute"),
     "sampling": Kind(
         Sampling, "weights strata clusters fraction lonely replicates replicate_type fay"
     ),
-    "spec": Kind(PredictorSpec, "layout evaluator types"),
+    "spec": Kind(PredictorSpec, "layout evaluator types exposure"),
     "spread": Kind(
         Spread, "mean_std_err coefficient_root error_quantiles mean_band coefficient_band original"
     ),
@@ -105,14 +106,15 @@ KINDS = {
 def _record_from_1(fields: Fields) -> Fields:
     # The tolerance was not stored, so only full steps vouch for the optimum.
     stopping = fields["learner"], fields["stopped_by"], fields["learning_rate"]
-    return fields | {"at_optimum": stopping == ("additive", "tolerance", 1), "share_size": None}
+    added = {"at_optimum": stopping == ("additive", "tolerance", 1), "whole": False}
+    return fields | added | dict.fromkeys(["share_size", "link", "event"])
 
 
 # For each old version, what turns the fields of a kind into those of the next version.
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         # Expressions saw plain columns, with integers as floats, and filled no gaps.
-        "arguments": lambda fields: fields | {"as_held": False},
+        "arguments": lambda fields: fields | {"as_held": False, "exposure": None},
         "column_type": lambda fields: fields | {"held": None},
         "learned_factor": lambda fields: fields | {"held": False},
         # Intervals were Wald's throughout, and there was no balance test.
@@ -121,6 +123,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
             fields | dict.fromkeys(["mean_band", "coefficient_band", "original"])
         ),
         "record": _record_from_1,
+        "spec": lambda fields: fields | {"exposure": None},
         "sampling": lambda fields: (
             fields
             | dict.fromkeys(["fraction", "replicates", "replicate_type"])

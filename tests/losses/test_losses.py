@@ -11,7 +11,7 @@ from scipy import optimize
 
 from mnarstats.boosting.linesearch import line_search
 from mnarstats.errors import OptionError
-from mnarstats.losses import L1, L2, Huber, Loss, Quantile
+from mnarstats.losses import L1, L2, Huber, Logistic, Loss, Poisson, Quantile
 from mnarstats.losses.sample import WeightedSample
 
 
@@ -26,9 +26,16 @@ class Expectile:
         return 2 * np.abs(self.level - (y < prediction)) * (prediction - y)
 
 
-LOSSES = [L2(), L1(), Huber(0.7), Quantile(0.1), Quantile(0.9), Expectile()]
+LOSSES = [L2(), L1(), Huber(0.7), Quantile(0.1), Quantile(0.9), Expectile(), Logistic(), Poisson()]
 every_loss = pytest.mark.parametrize("loss", LOSSES, ids=repr)
 seeds = st.integers(0, 10_000)
+
+
+def in_range(loss, y):
+    """Return responses that the loss takes, and the predictions that hit them."""
+    if isinstance(loss, Logistic):
+        return 1.0 * (y > 0), 1000 * np.sign(y)
+    return (np.exp(y), np.log(np.exp(y))) if isinstance(loss, Poisson) else (y, y)
 
 
 @every_loss
@@ -36,7 +43,10 @@ seeds = st.integers(0, 10_000)
 def test_is_convex_and_zero_only_at_the_truth(loss, seed):
     y, first, second = np.random.default_rng(seed).normal(size=(3, 50))
     assert isinstance(loss, Loss)
-    assert not loss.value(y, y).any() and (loss.value(y, first) > 0).all()
+    y, exact = in_range(loss, y)
+    assert (np.abs(loss.value(y, exact)) <= 1e-14 * isinstance(loss, Poisson)).all() and (
+        loss.value(y, first) > 0
+    ).all()
     tangent = loss.value(y, first) + loss.gradient(y, first) * (second - first)
     assert (loss.value(y, second) >= tangent - 1e-12).all()
 
@@ -45,6 +55,7 @@ def test_is_convex_and_zero_only_at_the_truth(loss, seed):
 @given(seeds)
 def test_gradient_is_the_derivative(loss, seed):
     y, prediction = np.random.default_rng(seed).normal(size=(2, 50))
+    y = in_range(loss, y)[0]
     numeric = (loss.value(y, prediction + 1e-7) - loss.value(y, prediction - 1e-7)) / 2e-7
     np.testing.assert_allclose(loss.gradient(y, prediction), numeric, atol=1e-6)
 
@@ -53,7 +64,7 @@ def test_gradient_is_the_derivative(loss, seed):
 @given(seeds)
 def test_line_search_finds_the_minimum(loss, seed):
     y, prediction, direction, weights = np.random.default_rng(seed).normal(size=(4, 50))
-    sample = WeightedSample.one_per_row(y, weights**2, np.ones(50, dtype=bool))
+    sample = WeightedSample.one_per_row(in_range(loss, y)[0], weights**2, np.ones(50, dtype=bool))
 
     def risk(length):
         return sample.risk(loss, prediction + length * direction)
@@ -64,6 +75,8 @@ def test_line_search_finds_the_minimum(loss, seed):
 
 @every_loss
 def test_boosting_reaches_a_general_optimisers_risk(frame, loss):
+    if isinstance(loss, Logistic):
+        frame = frame.assign(y=1.0 * (frame["y"] > 7) + 0 * frame["y"])
     results = fit(frame, "y ~ x + z", loss=loss, how={"tol": 1e-12})
     seen = frame.dropna()
     design = np.column_stack([np.ones(len(seen)), seen["x"], seen["z"]])

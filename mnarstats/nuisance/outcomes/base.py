@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mnarstats.nuisance.equation import Point
 from mnarstats.nuisance.law import Density, Responses
 from mnarstats.nuisance.nonrespondents import Nonrespondents, tilted
 from mnarstats.nuisance.normal import Cell, Terms
+from mnarstats.numerics.glm import Family
 
 
 class Material(Protocol):
@@ -17,6 +18,7 @@ class Material(Protocol):
 
     responses: Responses
     terms: Terms
+    family: Family | None  # That of the loss, if it has a link.
 
     def cells(self, keep_terms: bool = False) -> tuple[Cell, ...]:
         """Return the outcome formula's checked design, split by the model's `by`."""
@@ -42,6 +44,8 @@ class Outcome(ABC):
     formula: str | None = None
     by: str | Sequence[str] | None = None
     nonparametric = False
+    # The links under which its imputations stay in the response's range.
+    links: ClassVar[tuple[str, ...]] = ()
 
     @property
     def label(self) -> str:

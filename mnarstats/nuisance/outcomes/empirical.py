@@ -9,6 +9,7 @@ from mnarstats.nuisance.equation import Point
 from mnarstats.nuisance.nonrespondents import Differentiable, Influence
 from mnarstats.nuisance.normal import NormalDensity
 from mnarstats.nuisance.outcomes.base import Built, Material, Outcome
+from mnarstats.numerics.glm import Family, fit_glm
 from mnarstats.numerics.linalg import orthonormalize, take_rows, times
 from mnarstats.numerics.pinball import minimise_pinball
 from mnarstats.numerics.quantiles import weighted_quantile
@@ -30,12 +31,15 @@ class Empirical(Differentiable):
     uses_weights = True
 
     def __init__(self, design: np.ndarray, point: Point, inverse_propensity: np.ndarray) -> None:
-        responses = point.equation.responses
-        self.sampled = responses.respondent_weights
-        # The floor keeps groups without nonrespondents in the regression.
-        self.weights = responses.respondent_weights * np.maximum(inverse_propensity - 1, 1e-9)
-        self.design, self.y, self.basis = design, responses.y, orthonormalize(design, self.weights)
+        self._weigh(design, point, inverse_propensity)
+        self.basis = orthonormalize(design, self.weights)
         self.mean = design @ self.basis.solve((self.weights * self.y) @ design)
+
+    def _weigh(self, design: np.ndarray, point: Point, inverse_propensity: np.ndarray) -> None:
+        responses = point.equation.responses
+        self.design, self.y, self.sampled = design, responses.y, responses.respondent_weights
+        # The floor keeps groups without nonrespondents in the regression.
+        self.weights = self.sampled * np.maximum(inverse_propensity - 1, 1e-9)
 
     def influence(self, loadings: np.ndarray) -> Influence:
         """Differentiate the regression, whose weights are the final ones less the sampling ones."""
@@ -53,21 +57,63 @@ class Empirical(Differentiable):
 
     def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return quantiles for some rows."""
-        donors, median = np.flatnonzero(self.weights), self._median
-        weights, errors = self.weights[donors], (self.y - median)[donors]
-        n_bands = int(np.clip(effective_size(weights) / _DONORS_PER_BAND, 1, _MOST_BANDS))
-        # The margin keeps rows with one median together, whatever the rounding.
-        margin = 1e-7 * np.ptp(median)
-        cuts = weighted_quantile(median[donors], weights, np.arange(1, n_bands) / n_bands)
-        band = np.searchsorted(cuts[cuts < median[donors].max() - margin] + margin, median)
+        return self._median[rows, None] + _banded(
+            self._median, self.y - self._median, self.weights, rows, levels
+        )
 
-        result = np.empty((len(rows), levels.shape[-1]))
-        for number in np.unique(band[rows]):
-            takers, pool = band[rows] == number, band[donors] == number
-            pool = pool if pool.any() else ~pool
-            wanted = levels if levels.ndim == 1 else levels[takers]
-            result[takers] = weighted_quantile(errors[pool], weights[pool], wanted)
-        return median[rows, None] + result
+
+class Linked(Empirical):
+    """The same under a link, which keeps the mean in range. Errors are then ratios to the mean."""
+
+    def __init__(
+        self, design: np.ndarray, family: Family, point: Point, inverse_propensity: np.ndarray
+    ) -> None:
+        self._weigh(design, point, inverse_propensity)
+        given = point.equation.responses.exposure
+        exposure = 1.0 if given is None else given
+        fitted = design @ fit_glm(design, self.y / exposure, self.weights * exposure, family)
+        self.mean, self.rate = exposure * family.mean(fitted), exposure * family.variance(fitted)
+        self.basis, self.binary = (
+            orthonormalize(design, self.weights * self.rate),
+            family.link == "logit",
+        )
+
+    def influence(self, loadings: np.ndarray) -> Influence:
+        """Differentiate the regression."""
+        return super().influence(self.rate[:, None] * loadings)
+
+    def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Return quantiles for some rows."""
+        if self.binary:
+            return 1.0 * (levels > 1 - self.mean[rows, None])
+        return self.mean[rows, None] * _banded(
+            self.mean, self.y / self.mean, self.weights, rows, levels
+        )
+
+
+def _banded(
+    centre: np.ndarray,
+    errors: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    levels: np.ndarray,
+) -> np.ndarray:
+    """Return quantiles of the errors of donors whose centre is near that of each row."""
+    donors = np.flatnonzero(weights)
+    weights, errors = weights[donors], errors[donors]
+    n_bands = int(np.clip(effective_size(weights) / _DONORS_PER_BAND, 1, _MOST_BANDS))
+    # The margin keeps rows with one centre together, whatever the rounding.
+    margin = 1e-7 * np.ptp(centre)
+    cuts = weighted_quantile(centre[donors], weights, np.arange(1, n_bands) / n_bands)
+    band = np.searchsorted(cuts[cuts < centre[donors].max() - margin] + margin, centre)
+
+    result = np.empty((len(rows), levels.shape[-1]))
+    for number in np.unique(band[rows]):
+        takers, pool = band[rows] == number, band[donors] == number
+        pool = pool if pool.any() else ~pool
+        wanted = levels if levels.ndim == 1 else levels[takers]
+        result[takers] = weighted_quantile(errors[pool], weights[pool], wanted)
+    return result
 
 
 @check_fields
@@ -77,7 +123,8 @@ class EmpiricalOutcome(Outcome):
 
     Respondents weighted by their odds of not responding are a sample of the nonrespondents.
     Their regression gives the law's mean. Its quantiles are their median regression, plus the
-    residuals of those with a similar median.
+    residuals of those with a similar median. Under the logistic or the Poisson loss, the regression
+    has that loss's link.
 
     Parameters
     ----------
@@ -86,8 +133,11 @@ class EmpiricalOutcome(Outcome):
     """
 
     formula: str | None = None
+    links = ("logit", "log")
 
     def build(self, material: Material) -> Built:
         """Set the model up on the data."""
         (cell,) = material.cells()
-        return Built(NormalDensity((cell,)), (cell,), partial(Empirical, cell.design))
+        if (family := material.family) is None:
+            return Built(NormalDensity((cell,)), (cell,), partial(Empirical, cell.design))
+        return Built(NormalDensity((cell,)), (cell,), partial(Linked, cell.design, family))

@@ -33,6 +33,7 @@ class KernelOutcome(Outcome):
     leave_one_out: bool = True
     bandwidth: float | None = None
     nonparametric = True
+    links = ("logit", "log")
 
     def __post_init__(self) -> None:
         if self.index != "auto":

@@ -1,0 +1,124 @@
+"""Losses for binary and count responses, whose fitted function is on the scale of a link."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mnarstats.errors import DataError
+from mnarstats.support.options import listing
+
+# Means beyond the exponential of this can still be summed and squared.
+_MOST = 300
+
+
+class Canonical(ABC):
+    """A likelihood with its canonical `link`. It is linear in the response, as L2 is."""
+
+    name: str
+    link: str
+
+    @abstractmethod
+    def mean(self, prediction: np.ndarray) -> np.ndarray:
+        """Return the response's mean at each value of the fitted function."""
+
+    @abstractmethod
+    def variance(self, prediction: np.ndarray) -> np.ndarray:
+        """Return the derivative of `mean`."""
+
+    @abstractmethod
+    def value(self, y: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+        """Return the loss of each prediction."""
+
+    @abstractmethod
+    def best_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
+        """Return the link of the weighted mean, kept finite."""
+
+    @abstractmethod
+    def require(self, y: np.ndarray, label: str) -> None:
+        """Refuse observed responses outside the loss's range."""
+
+    def gradient(self, y: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+        """Return the derivative of `value` in the prediction."""
+        return self.mean(prediction) - y
+
+
+@dataclass(frozen=True)
+class Logistic(Canonical):
+    """The binomial loss, which estimates the probability of a yes through its log odds."""
+
+    name, link = "Logistic", "logit"
+
+    def mean(self, prediction: np.ndarray) -> np.ndarray:
+        """Return the probability at each value of the log odds."""
+        return special.expit(prediction)
+
+    def variance(self, prediction: np.ndarray) -> np.ndarray:
+        """Return the derivative of `mean`."""
+        rarer = special.expit(-np.abs(prediction))
+        return rarer * (1 - rarer)
+
+    def value(self, y: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+        """Return the loss of each prediction, given as log odds."""
+        return np.log1p(np.exp(-np.abs(prediction))) + ((prediction > 0) - y) * prediction
+
+    def best_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
+        """Return the log odds of the weighted share, kept finite."""
+        return float(special.logit(np.clip(weights @ y / weights.sum(), 1e-12, 1 - 1e-12)))
+
+    def require(self, y: np.ndarray, label: str) -> None:
+        """Refuse observed responses other than 0 and 1."""
+        if len(odd := np.setdiff1d(y, [0, 1])):
+            raise DataError(
+                f"loss='logistic' needs {label!r} to be 0 or 1, boolean, or a category of two "
+                f"levels, but it holds {listing(odd)}. Recode it, set missing-value codes to NaN, "
+                f"or name the event, as in I({label} == {odd[-1]:g})."
+            )
+        if not np.ptp(y):
+            raise DataError(
+                f"Every observed {label!r} is {y[0]:g}, so its odds are infinite. Check the column."
+            )
+
+
+@dataclass(frozen=True)
+class Poisson(Canonical):
+    """The Poisson loss, which estimates the mean of any non-negative response through its log."""
+
+    name, link = "Poisson", "log"
+
+    def mean(self, prediction: np.ndarray) -> np.ndarray:
+        """Return the mean at each value of its log."""
+        return np.exp(np.minimum(prediction, _MOST))
+
+    def variance(self, prediction: np.ndarray) -> np.ndarray:
+        """Return the derivative of `mean`, which is no claim about the response's variance."""
+        return self.mean(prediction)
+
+    def value(self, y: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+        """Return half the deviance of each prediction, given as the log of the mean."""
+        return self.mean(prediction) - y + y * (np.log(np.where(y > 0, y, 1)) - prediction)
+
+    def best_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
+        """Return the log of the weighted mean, kept finite."""
+        return float(np.log(max(weights @ y / weights.sum(), 1e-100)))
+
+    def require(self, y: np.ndarray, label: str) -> None:
+        """Refuse negative responses."""
+        if (y < 0).any():
+            raise DataError(
+                f"loss='poisson' needs {label!r} to be 0 or more, but it holds "
+                f"{listing(np.unique(y[y < 0]))}. Set missing-value codes to NaN, or use loss='l2'."
+            )
+        if not y.any():
+            raise DataError(
+                f"Every observed {label!r} is 0, so its mean has no log. Check the column."
+            )
+
+
+def canonical(loss: object) -> Canonical | None:
+    """Return the loss if it is one of these."""
+    return loss if isinstance(loss, Canonical) else None
+
+
+LINKED: dict[str, Canonical] = {"logit": Logistic(), "log": Poisson()}

@@ -1,0 +1,63 @@
+"""Regression with a canonical link, by Newton's method."""
+
+from typing import Protocol
+
+import numpy as np
+
+from mnarstats.numerics.linalg import gram, orthonormalize, solve_square, times
+
+
+class Family(Protocol):
+    """A canonical link, whose risk has the gradient `mean - y` and the curvature `variance`."""
+
+    link: str
+
+    def mean(self, prediction: np.ndarray) -> np.ndarray:
+        """Invert the link."""
+
+    def variance(self, prediction: np.ndarray) -> np.ndarray:
+        """Return the derivative of `mean`."""
+
+    def best_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
+        """Return the link of the mean, kept finite."""
+
+    def value(self, y: np.ndarray, prediction: np.ndarray) -> np.ndarray:
+        """Return the loss."""
+
+
+def fit_glm(
+    matrix: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    family: Family,
+    offset: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the coefficients, which add to any `offset`. Under separation they stay finite."""
+    used = weights > 0
+    transform = orthonormalize(matrix, weights).transform
+    basis, y, weights = (
+        times(matrix if used.all() else matrix[used], transform),
+        y[used],
+        weights[used],
+    )
+    coef = np.zeros(basis.shape[1])
+    if offset is None:
+        coef = family.best_constant(y, weights) * (weights @ basis)
+    fitted = basis @ coef if offset is None else offset[used]
+    risk, size = weights @ family.value(y, fitted), weights @ family.variance(fitted)
+    for _ in range(100):
+        gradient = (weights * (y - family.mean(fitted))) @ basis
+        hessian = gram(basis, weights * family.variance(fitted))
+        step = solve_square(hessian + 1e-15 * hessian.trace() * np.eye(len(coef)), gradient)
+        moves, gain = basis @ step, gradient @ step
+        if not gain > 0:
+            break
+        length = 1.0
+        while (after := weights @ family.value(y, fitted + length * moves)) > risk * (
+            1 + 1e-12
+        ) and length > 1e-15:
+            length /= 2
+        coef, fitted, risk = coef + length * step, fitted + length * moves, after
+        if gain < 1e-13 * size:
+            break
+    return transform @ coef
