@@ -3,18 +3,26 @@
 from mnarstats import datasets, errors, losses, simulation
 from mnarstats._version import __version__
 from mnarstats.model import MNARBoost, load, mnarboost
-from mnarstats.nuisance.outcomes import EmpiricalOutcome, KernelOutcome, NormalOutcome
+from mnarstats.nuisance.outcomes import (
+    EmpiricalOutcome,
+    HeckmanOutcome,
+    KernelOutcome,
+    NormalOutcome,
+)
 from mnarstats.results.compare import compare
 from mnarstats.results.pool import pool
 from mnarstats.results.results import MNARResults
 from mnarstats.survey.options import SurveyDesign
+from mnarstats.survey.population import Population
 
 __all__ = [
     "EmpiricalOutcome",
+    "HeckmanOutcome",
     "KernelOutcome",
     "MNARBoost",
     "MNARResults",
     "NormalOutcome",
+    "Population",
     "SurveyDesign",
     "__version__",
     "compare",

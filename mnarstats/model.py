@@ -34,6 +34,7 @@ from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
 from mnarstats.support.warn import silence, warn
 from mnarstats.survey.options import SurveyDesign, as_design
+from mnarstats.survey.population import Population
 
 
 class MNARBoost(Portable):
@@ -52,7 +53,12 @@ class MNARBoost(Portable):
         scope = Scope(snapshot(data), names, arguments.engine, arguments.as_held)
         outcome = arguments.outcome_model
         formulas = read_formulas(
-            scope, arguments.formula, arguments.missingness, outcome.formula, outcome.by or ()
+            scope,
+            arguments.formula,
+            arguments.missingness,
+            outcome.formula,
+            outcome.by or (),
+            list(arguments.population.means) if arguments.population else (),
         )
         arguments = with_exposure(arguments.for_formulas(formulas.smooth), scope)
         sampling = design if isinstance(design, Sampling) else read_sampling(scope, design)
@@ -105,6 +111,7 @@ class MNARBoost(Portable):
         eval_env: Any = 0,
         design: SurveyDesign | None = None,
         exposure: str | ArrayLike | None = None,
+        population: Population | None = None,
     ) -> "MNARBoost":
         """Specify a model by a response formula and a missingness formula.
 
@@ -126,7 +133,7 @@ class MNARBoost(Portable):
         loss : {"l2", "l1", "huber", "logistic", "poisson"} or Loss
             The loss, by name or as an object from `mnarstats.losses` or of your own. The logistic
             takes 0 and 1, booleans, or two levels; the Poisson any response that is not negative.
-        outcome_model : str or NormalOutcome or KernelOutcome or EmpiricalOutcome, optional
+        outcome_model : str or NormalOutcome or KernelOutcome or EmpiricalOutcome or HeckmanOutcome
             The respondents' distribution. By default normal, on the terms of `formula` plus the
             covariates of `missingness`. It is logistic under that loss, and empirical under the
             Poisson loss or ``smooth(Y)``. A formula means the loss's default on those terms.
@@ -152,6 +159,9 @@ class MNARBoost(Portable):
             A fuller survey design, in place of `weights`, `strata` and `clusters`.
         exposure : str or array_like, optional
             Under the Poisson loss, the time or size that each row's count covers.
+        population : Population, optional
+            Known means, which the weights then reproduce. With them, `data` may hold the
+            respondents alone.
 
         Returns
         -------
@@ -163,20 +173,10 @@ class MNARBoost(Portable):
         mnarstats.errors.MNARError
             If an argument, a formula or the data is unusable. The message names the remedy.
         """
-        given: Any = (
-            method,
-            loss,
-            outcome_model,
-            link,
-            gamma_y,
-            max_weight,
-            missing,
-            engine,
-            True,
-            exposure,
-        )
+        model: Any = (formula, missingness, method, loss, outcome_model, link, gamma_y, max_weight)
+        more: Any = dict(missing=missing, engine=engine, exposure=exposure, population=population)
+        arguments = Arguments(*model, **more)
         design = as_design(design, weights=weights, strata=strata, clusters=clusters)
-        arguments = Arguments(formula, missingness, *given)
         return cls(arguments, data, caller_names(eval_env), design)
 
     @check_keywords

@@ -13,13 +13,15 @@ from mnarstats.losses.plain import Loss
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.nuisance.design import Labels, MissingnessDesign
 from mnarstats.nuisance.equation import ALLOWANCE, Equation
+from mnarstats.nuisance.known import Known
 from mnarstats.nuisance.law import Responses
 from mnarstats.nuisance.links import Link
+from mnarstats.nuisance.moments import Moments
 from mnarstats.nuisance.nonrespondents import Nonrespondents
 from mnarstats.nuisance.outcomes.base import Built
 from mnarstats.nuisance.propensity import fit_propensity
 from mnarstats.nuisance.shadow import Shadow
-from mnarstats.nuisance.shape import Shape, ShapeEquation
+from mnarstats.nuisance.shape import Shape
 from mnarstats.nuisance.solver import Solution
 from mnarstats.survey.design import Survey, effective_size
 
@@ -37,8 +39,14 @@ class Nuisance:
     adjustment: Adjustment
     shadow: Shadow | None
     shape: Shape | None
+    known: Known | None
     # A value for the coefficient before the last, which is then fixed too.
     beside: float | None = None
+
+    @property
+    def alone(self) -> float | None:
+        """The population's size over the respondents', if the data has no nonrespondents."""
+        return self.known.inflation if self.known else None
 
     @property
     def fixed(self) -> tuple[float, ...]:
@@ -48,7 +56,9 @@ class Nuisance:
     def equation(self, responses: Responses) -> Equation:
         """Fit the respondents' law, and set up the propensity's equation."""
         parts = self.design, self.outcome.density.fit(responses), responses, self.link
-        return ShapeEquation(*parts, self.shape, self.shadow) if self.shape else Equation(*parts)
+        if self.shape or self.alone or (self.known and self.known.in_y.any()):
+            return Moments(*parts, self.shape, self.shadow, self.known)
+        return (self.outcome.equation or Equation)(*parts)
 
 
 @dataclass(frozen=True)
@@ -197,13 +207,23 @@ class Corrected(Estimate):
     @property
     def gamma(self) -> np.ndarray:
         """The missingness formula's coefficients, in the solver's order."""
-        return self.nuisance.design.transform @ self.propensity.point.phi
+        return self.propensity.point.equation.transform @ self.propensity.point.phi
 
     @cached_property
     def inverse_propensity(self) -> np.ndarray:
-        """Each row's `r / pi`, after any cap."""
-        uncapped = self.responses.observed + self.propensity.point.odds
-        return np.minimum(uncapped, self.nuisance.max_weight or np.inf)
+        """Each row's `r / pi`, after any cap, or any raking to known means."""
+        plain, weights = (
+            self.responses.observed + self.propensity.point.odds,
+            self.responses.weights,
+        )
+        if known := self.nuisance.known:
+            return plain * known.rake(weights * plain) * (self.everyone / (weights @ plain))
+        return np.minimum(plain, self.nuisance.max_weight or np.inf)
+
+    @property
+    def everyone(self) -> float:
+        """The total weight of respondents and nonrespondents, with or without the latter's rows."""
+        return float(self.responses.weights.sum() * (self.nuisance.alone or 1))
 
     @property
     def effective_size(self) -> float:
@@ -214,13 +234,16 @@ class Corrected(Estimate):
     def weight_ratio(self) -> float:
         """The reweighted respondents' total over the sample's, before any cap: near 1 if sound."""
         totals = self.responses.weights @ (self.responses.observed + self.propensity.point.odds)
-        return float(totals / self.responses.weights.sum())
+        return float(totals / self.everyone)
 
     def nonrespondent_mean(self, inside: np.ndarray | bool = True) -> float:
         """Return the nonrespondents' mean that the fit implies, for all rows or for some."""
         responses, sample = self.responses, self.mean_sample
         counts = sample.weights * np.broadcast_to(inside, responses.y.shape)[sample.rows]
-        everyone, answered = responses.weights * inside, responses.respondent_weights * inside
+        everyone, answered = (
+            responses.weights * inside * (self.nuisance.alone or 1),
+            responses.respondent_weights * inside,
+        )
         if not (missing := everyone.sum() - answered.sum()) > 1e-9:
             return np.nan
         return float(
@@ -275,6 +298,7 @@ def estimate(
     responses = problem.responses if factors is None else problem.responses.reweighted(factors)
     if (nuisance := problem.nuisance) is None:
         return Estimate(problem, settings, responses)
-    responses.require_both()
+    if not nuisance.alone:
+        responses.require_both()
     propensity = fit_propensity(nuisance.equation(responses), nuisance.fixed, problem.survey, warm)
     return Corrected(problem, settings, responses, nuisance, propensity)

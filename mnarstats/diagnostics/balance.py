@@ -20,9 +20,12 @@ def rejection(case: Evidence) -> Notes:
         remedy = "Give its covariates splines or interactions"
     else:
         remedy = "Write smooth(Y) in place of the terms in Y"
+    where = "the sample"
+    if (known := case.fit.nuisance.known) and case.fit.nuisance.alone:
+        shadow, where = listing(labels.shadow or known.names), "the known means"
     text = (
         f"The data reject the missingness formula: along {shadow}, the reweighted respondents do "
-        f"not match the sample (balance test, p = {pvalue:.2g}). The correction may be worse than "
+        f"not match {where} (balance test, p = {pvalue:.2g}). The correction may be worse than "
         f"none. {remedy}; or, if {shadow} affects responding, add it to that formula and report "
         "sensitivity(). propensity.balance() shows where they differ."
     )

@@ -1,6 +1,14 @@
 """The checks that every corrected fit gets."""
 
-from mnarstats.diagnostics import balance, identification, outcome, outliers, propensity, weights
+from mnarstats.diagnostics import (
+    balance,
+    heckman,
+    identification,
+    outcome,
+    outliers,
+    propensity,
+    weights,
+)
 from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import DataWarning
 from mnarstats.pipeline import Corrected, Estimate
@@ -14,7 +22,9 @@ CHECKS = (
     balance.rejection,
     identification.strength,
     identification.source,
+    heckman.assumptions,
     propensity.separation,
+    weights.raking,
     weights.cap,
     weights.dominance,
     weights.heavy_tail,
@@ -38,7 +48,10 @@ def assess(fit: Estimate, inputs: Inputs) -> tuple[Evidence | None, list[Note]]:
     if fit.responses.observed.all():
         text = "No response is missing, so this is the ordinary boosting fit."
         if inputs.arguments.method != "naive":
-            text += " The missingness model and its options have no effect."
+            text += (
+                " The missingness model and its options have no effect. If the nonrespondents' "
+                "rows were left out, known means in population= can stand for them."
+            )
         return None, [Note(text)]
     text = (
         "The naive fit uses the respondents alone, so a missingness model or option has no effect."

@@ -64,7 +64,11 @@ class Evidence:
 
     @cached_property
     def by_curvature(self) -> bool:
-        """Whether no shadow variable adds to what identifies the terms in `Y`."""
+        """Whether the terms in `Y` are identified by a functional form alone."""
+        if self.arguments.outcome_model.excludes:
+            return not self.labels.excluded
+        if (known := self.fit.nuisance.known) and known.in_y.any():
+            return False
         if not self.labels.shadow:
             return True
         parts = self.equation, self.survey, self.solution.n_free, self.labels.shadow_free

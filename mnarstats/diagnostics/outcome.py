@@ -12,7 +12,7 @@ def unused(case: Evidence) -> Notes:
     model, rest = arguments.outcome_model, "; it serves impute()."
     if fit.imputes:
         reweights = fit.nuisance.adjustment.reweights or fit.nonrespondents.uses_weights
-        if at_random and not reweights and arguments.link != "logit":
+        if at_random and not (reweights or model.excludes) and arguments.link != "logit":
             yield Note(
                 f"Under missing at random, link={arguments.link!r} has no effect on Buckley-James."
             )
@@ -44,7 +44,7 @@ def normality(case: Evidence) -> Notes:
     """Warn if Buckley-James leans on a normal shape that the residuals lack."""
     fit = case.fit
     # Under L2 and missing at random only the mean is used, whatever the shape.
-    uses_shape = fit.warm[fit.nuisance.design.n_fixed :].any() or type(fit.problem.loss) is not L2
+    uses_shape = not fit.propensity.point.at_random or type(fit.problem.loss) is not L2
     if fit.nuisance.adjustment.reweights or not uses_shape:
         return
     if (normal := fit.nonrespondents.normal) and (misfit := normal.misfit(fit.responses)):

@@ -16,7 +16,7 @@ def root(case: Evidence) -> Notes:
         remedy = "Fix gamma_y and use sensitivity(), or revise" if gamma_y is None else remedy
         text = (
             "The propensity equation has no root, so the propensity did not converge: no "
-            "coefficients make the weighted respondents match the nonrespondents. This is a "
+            "coefficients make the weighted respondents match the others. This is a "
             f"best-effort fit, without standard errors. {remedy} the missingness formula."
         )
         yield Note(text, ConvergenceWarning)

@@ -3,6 +3,7 @@
 from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import WeightWarning
 from mnarstats.pipeline import Corrected
+from mnarstats.support.options import listing
 from mnarstats.survey.design import effective_size
 
 
@@ -59,3 +60,12 @@ def heavy_tail(case: Evidence) -> Notes:
             f"mostly miss, so the 95% interval for the mean reaches {abs(case.tail):.3g} further "
             "on that side. People who almost never respond may lie beyond even that."
         )
+
+
+def raking(case: Evidence) -> Notes:
+    """Say which known means the weights reproduce."""
+    if known := case.fit.nuisance.known:
+        text = (
+            f"The weights reproduce the known means of {listing(known.names, 10)}, taken as exact."
+        )
+        yield Note(text + " The imputations need not." * case.fit.imputes)

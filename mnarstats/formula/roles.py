@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -45,10 +46,16 @@ class Formulas:
     outcome: Side | None
     by: tuple[str, ...]
     smooth: bool  # If so, the missingness formula's plain Y stands for smooth(Y).
+    known: tuple[Side, ...]  # One for each term with a known mean.
 
 
 def read_formulas(
-    scope: Scope, formula: str, missingness: str | None, outcome: str | None, by: Sequence[str]
+    scope: Scope,
+    formula: str,
+    missingness: str | None,
+    outcome: str | None,
+    by: Sequence[str],
+    known: Sequence[str] = (),
 ) -> Formulas:
     """Parse the response, missingness and outcome-model formulas, and the latter's `by`."""
     parsed = scope.parse(formula, "response formula")
@@ -87,7 +94,17 @@ def read_formulas(
         if clash := set(outcome_side.columns) & set(own):
             raise FormulaError(f"Remove the response {listing(clash)} from the outcome model.")
     by = tuple(scope.column_factor(scope.require_column(name, "by=")).label for name in by)
-    return Formulas(response, own, predictors, flag, selection, outcome_side, by, smooth)
+    return Formulas(
+        response,
+        own,
+        predictors,
+        flag,
+        selection,
+        outcome_side,
+        by,
+        smooth,
+        tuple(_known(scope, key, response, own) for key in known),
+    )
 
 
 def default_outcome(scope: Scope, formulas: Formulas) -> Side:
@@ -148,6 +165,23 @@ def _selection(
             "group write Y + Y:group, or fit each group."
         )
     return Side(unique_terms(terms), parsed.intercept), bool(smooth)
+
+
+def split_key(key: str, scope: Scope) -> tuple[str, str | None]:
+    """Split the name of a design column, such as `g[T.b]`, into its term and its level."""
+    match = None if scope.column_name(key) else re.fullmatch(r"([^\[]+)\[(?:T\.)?(.*)\]", key)
+    return (match[1], match[2]) if match else (key, None)
+
+
+def _known(scope: Scope, key: str, response: Factor, own: tuple[str, ...]) -> Side:
+    code = split_key(key, scope)[0]
+    code = f"Q({code!r})" if scope.column_name(code) and not code.isidentifier() else code
+    terms = scope.parse(f"0 + {code}", "key of the known means").terms
+    if len(terms) != 1:
+        raise FormulaError(
+            f"The key {key!r} of the known means must be one term. Wrap sums in I()."
+        )
+    return Side((tuple(_selection_factor(scope, each, response, own) for each in terms[0]),), False)
 
 
 def _inside_smooth(scope: Scope, code: str) -> str | None:

@@ -30,7 +30,7 @@ class Gaps:
     def __init__(self, evaluator: Evaluator, formulas: Formulas, table: Table) -> None:
         self._evaluator, self._table = evaluator, table
         self._lost_by_order: dict[Factor, np.ndarray | None] = {}
-        sides = (formulas.predictors, formulas.missingness, formulas.outcome)
+        sides = (formulas.predictors, formulas.missingness, formulas.outcome, *formulas.known)
         factors = dict.fromkeys(f for side in sides if side for f in side.factors)
         response, own = formulas.response, formulas.response_columns
         used = {*formulas.by, *(name for f in (response, *factors) for name in f.columns)}

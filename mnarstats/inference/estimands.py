@@ -68,7 +68,7 @@ class Means:
             total += linearised_mean(fit).mapped(weights.sum() * slopes[:, None])
         else:
             total = weighted_sum(fit, gaps)
-        if self.total:
+        if self.total and not (isinstance(fit, Corrected) and fit.nuisance.known):
             size = np.outer(counted, shares)
             total += Linearised(size, absent=size)
         return total
@@ -80,6 +80,8 @@ class Means:
 def _counted(fit: Estimate) -> np.ndarray:
     """Return how many members of the population each row stands for, in a total."""
     responses = fit.responses
+    if isinstance(fit, Corrected) and (known := fit.nuisance.known):
+        return responses.weights * (known.size / responses.weights.sum())
     return responses.unit * (responses.weights if isinstance(fit, Corrected) else fit.final_weights)
 
 

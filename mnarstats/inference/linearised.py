@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mnarstats.nuisance.nonrespondents import Influence
-from mnarstats.nuisance.propensity import influence, influence_if_absent, shrinkage
+from mnarstats.nuisance.propensity import influence, shrinkage
 from mnarstats.numerics.linalg import gram
 from mnarstats.pipeline import Corrected, Estimate
 
@@ -54,20 +54,37 @@ class Linearised:
         if survey.fraction is not None:
             # Even in a census it is chance who responds, so that part of the variance is put back.
             refusing = solution.point.odds / (1 + solution.point.odds)
-            jumps = effects - self.absent - influence_if_absent(solution, loadings)
+            jumps = effects - self.absent - influence(solution, loadings, absent=True)
             total += gram(jumps, survey.fraction[survey.stratum[survey.unit]] * refusing)
         return total
 
 
 def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.0) -> Linearised:
     """Linearise the totals of `values` under the final weights; `own` inflates each row's part."""
-    effects = (own * fit.final_weights)[:, None] * values
     if not isinstance(fit, Corrected):
-        return Linearised(effects)
-    point = fit.propensity.point
-    uncapped = fit.inverse_propensity == fit.responses.observed + point.odds
-    rate = -fit.responses.weights * point.odds_decay * uncapped
-    return Linearised(effects, gram(values, rate, fit.nuisance.design.matrix))
+        return Linearised((own * fit.final_weights)[:, None] * values)
+    point, weights = fit.propensity.point, fit.responses.weights
+    plain = np.maximum(fit.responses.observed + point.odds, 1)
+    rate = -weights * point.odds_decay
+    level: Any = 0.0
+    if known := fit.nuisance.known:
+        # Raking takes out whatever the known means explain.
+        columns = np.c_[np.ones(len(weights)), known.gaps]
+        coef = np.linalg.lstsq(
+            gram(columns, fit.final_weights), gram(columns, fit.final_weights, values), rcond=None
+        )[0]
+        values, level = (
+            values - columns @ coef,
+            np.outer(weights * (fit.nuisance.alone or 1), coef[0]),
+        )
+        rate *= fit.inverse_propensity / plain
+    else:
+        rate *= fit.inverse_propensity == plain
+    return Linearised(
+        (own * fit.final_weights)[:, None] * values + level,
+        gram(values, rate, point.gradient),
+        level,
+    )
 
 
 def through_law(fit: Estimate, parts: Influence) -> Linearised:

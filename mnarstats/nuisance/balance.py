@@ -1,12 +1,12 @@
-"""Test whether the reweighted respondents match the sample along the shadow variable."""
+"""Test whether the reweighted respondents match the shadow variable, or the known means."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from mnarstats.nuisance.moments import MAX_ODDS, MomentPoint
 from mnarstats.nuisance.shadow import Shadow
-from mnarstats.nuisance.shape import MAX_SQUARE
 from mnarstats.nuisance.solver import Solution
 from mnarstats.numerics.linalg import gram, rough_inverse_root
 from mnarstats.survey.design import Survey
@@ -25,14 +25,23 @@ def balance_test(solution: Solution, shadow: Shadow | None, survey: Survey) -> T
 
     To first order they do not depend on the estimate, so no refit is needed.
     """
-    if shadow is None or not solution.converged:
-        return Test()
     point, equation = solution.point, solution.point.equation
-    design, k = equation.design, equation.design.n_fixed
-    columns = np.vstack([design.matrix.T[:k], shadow.columns.T]).T
-    terms = point.scale * point.residual
-    root = rough_inverse_root(columns, point.scale**2 * np.minimum(point.residual**2, MAX_SQUARE))
-    slopes = root.T @ gram(columns, point.scale * point.odds_decay, design.matrix)
+    if not solution.converged:
+        return Test()
+    if isinstance(point, MomentPoint):
+        slopes, rows = point.slopes[: point.equation.root.shape[1]], point.moments
+    elif shadow is None:
+        return Test()
+    else:
+        columns = np.vstack([equation.design.matrix.T[: equation.n_fixed], shadow.columns.T]).T
+        root = rough_inverse_root(
+            columns, (point.scale * np.maximum(point.residual, -MAX_ODDS)) ** 2
+        )
+        slopes = root.T @ gram(columns, point.scale * point.odds_decay, point.gradient)
+
+        def rows(combination: np.ndarray, absent: bool = False) -> np.ndarray:
+            return (point.scale * point.residual)[:, None] * (columns @ (root @ combination))
+
     # The directions that move one penalised coefficient each, and those that move none.
     prior, n_free = equation.prior, solution.n_free
     bends = np.linalg.pinv(prior[:, :n_free])
@@ -41,9 +50,7 @@ def balance_test(solution: Solution, shadow: Shadow | None, survey: Survey) -> T
     contrasts = np.linalg.qr(slopes @ free, mode="complete")[0][:, free.shape[1] :]
     if not 0 < contrasts.shape[1] <= survey.df:
         return Test()
-    values, shrunk = columns @ (root @ contrasts), contrasts.T @ slopes @ bends
+    terms, shrunk = rows(contrasts), contrasts.T @ slopes @ bends
     # A penalised coefficient is moved back to 0, and may be as far from that as its prior says.
-    totals = terms @ values - shrunk @ prior @ point.phi
-    return Test(
-        *survey.test(totals, survey.covariance(terms[:, None] * values) + shrunk @ shrunk.T)
-    )
+    totals = terms.sum(axis=0) - shrunk @ prior @ point.phi
+    return Test(*survey.test(totals, survey.covariance(terms) + shrunk @ shrunk.T))

@@ -148,6 +148,8 @@ class Labels:
         The outcome model's columns that involve none of those.
     enriched : bool
         Whether the outcome model has any term that the missingness formula lacks.
+    excluded : list of str
+        Covariates of the missingness formula that the response's regression leaves out.
     """
 
     names: list[str]
@@ -156,6 +158,7 @@ class Labels:
     shadow: list[str]
     shadow_free: list[np.ndarray]
     enriched: bool
+    excluded: list[str]
 
     def require_one_coefficient(self, purpose: str) -> None:
         """Refuse to fix "the" coefficient where several could be meant."""

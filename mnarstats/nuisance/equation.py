@@ -3,7 +3,6 @@
 The instrument `h` here is minus the paper's `E*`, which changes no root.
 """
 
-from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +12,7 @@ from mnarstats.errors import DataError
 from mnarstats.nuisance.design import MissingnessDesign
 from mnarstats.nuisance.law import Law, Responses
 from mnarstats.nuisance.links import MAX_LOG_ODDS, Link
-from mnarstats.numerics.linalg import gram
-from mnarstats.survey.design import Survey
+from mnarstats.numerics.linalg import gram, times
 
 # Standard errors allow for penalised coefficients this many times as large as their prior expects.
 ALLOWANCE = 2.0
@@ -29,6 +27,10 @@ class Equation:
         One row for each penalised coefficient, which gives it in prior standard deviations.
     n_params : float
         How many parameters the instrument spent on predicting the response.
+    n_fixed : int
+        How many of `phi` come before those of the terms in the response.
+    transform : ndarray
+        The map from `phi` to the missingness formula's coefficients.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class Equation:
     ) -> None:
         self.design, self.law, self.responses, self.link = design, law, responses, link
         self.prior, self.n_params = np.empty((0, design.matrix.shape[1])), law.n_params
+        self.n_fixed, self.transform = design.n_fixed, design.transform
         one_tilt = design.slope is not None and len(design.slope) == 1
         self.closed_form = link.name == "logit" and (one_tilt or law.parametric)
 
@@ -52,7 +55,19 @@ class Equation:
 
     def terms_in_y(self, n_free: int) -> range:
         """Return the positions of the unpenalised terms in the response among the free ones."""
-        return range(self.design.n_fixed + len(self.prior), n_free)
+        return range(self.n_fixed + len(self.prior), n_free)
+
+    def curve(self, phi: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a row of average columns' linear predictor at some responses, and its gradient."""
+        design, k = self.design, self.design.n_fixed
+        rows = np.arange(0, len(design.y), len(design.y) // 2000 + 1)
+        shares = self.responses.weights[rows] / self.responses.weights[rows].sum()
+        moved = np.array([shares @ design.terms(rows, np.full(len(rows), y)) for y in grid])
+        matrix = np.tile(shares @ design.matrix[rows], (len(grid), 1))
+        matrix[:, k:] += (moved - shares @ design.terms(rows, design.y[rows])) @ design.transform[
+            k:, k:
+        ]
+        return matrix @ phi, matrix
 
     def on_nodes(self, values: np.ndarray, log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the varying columns at nodes, and the masses, zero where those are undefined."""
@@ -86,39 +101,32 @@ class Equation:
         return np.einsum("ik,ikj->ij", special.softmax(log_mass, axis=1), varying)
 
 
-class Objective(Equation, ABC):
-    """An equation that is the gradient of something to minimise, whose minimum is at `guess`."""
+class Point:
+    """An equation at some coefficients, with the odds of not responding that they give.
 
-    guess: np.ndarray
-
-    @abstractmethod
-    def minimise(self, phi: np.ndarray, n_free: int) -> tuple["Point", bool]:
-        """Move the first `n_free` coefficients downhill; say whether they reached a minimum."""
-
-    @abstractmethod
-    def distance(self, point: "Point", survey: Survey) -> float:
-        """Test the last coefficient of a point: standard normal if that is the truth."""
-
-
-class Point(ABC):
-    """The equation at some coefficients. Row i's instrument is `damping[i] * direction[i]`."""
+    Unless a subclass has other `rows`, row i's instrument is `damping[i] * direction[i]`.
+    """
 
     damping: np.ndarray
     direction: np.ndarray
+    scale: np.ndarray
+    value: np.ndarray
 
-    def __init__(self, equation: Equation, phi: np.ndarray) -> None:
-        self.equation, self.phi = equation, phi
-        responses = equation.responses
-        self.eta = equation.design.matrix @ phi
-        self.odds = equation.link.odds(self.eta) * responses.observed
-        self.residual = ~responses.observed - self.odds
-        self._set_instrument()
-        self.at_random = not phi[equation.design.n_fixed :].any()
+    def locate(self, equation: Equation, phi: np.ndarray, eta: np.ndarray) -> None:
+        """Set the respondents' odds from their linear predictor."""
+        self.equation, self.phi, self.eta = equation, phi, eta
+        self.odds = equation.link.odds(eta) * equation.responses.observed
+        self.residual = ~equation.responses.observed - self.odds
+        self.at_random = not phi[equation.n_fixed :].any()
+
+    def _sum_up(self) -> None:
+        """Evaluate the equation, once the instrument is set."""
+        equation = self.equation
         if self.at_random and (capped := self.odds >= np.exp(MAX_LOG_ODDS)).any():
             # Such a row still has its likelihood's score, which the cap would erase.
             score = equation.link.log_cdf_derivatives(self.eta[capped])[0]
             self.damping[capped] = score / self.odds[capped]
-        self.scale = responses.weights * self.damping
+        self.scale = equation.responses.weights * self.damping
         self.value = (self.scale * self.residual) @ self.direction
 
     @property
@@ -129,6 +137,17 @@ class Point(ABC):
             return self.odds
         return link.odds_decay(self.eta) * self.equation.responses.observed
 
+    @property
+    def gradient(self) -> np.ndarray:
+        """The derivative of each respondent's linear predictor in `phi`."""
+        return self.equation.design.matrix
+
+    def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray:
+        """Combine each row's terms of the first equations: as they are, or had it been `absent`."""
+        terms = times(self.direction[:, : len(combination)], combination)
+        terms *= (self.scale if absent else self.scale * self.residual)[:, None]
+        return terms
+
     def frozen_jacobian(self) -> np.ndarray:
         """Return the Jacobian with the instrument held still."""
         return gram(self.direction, self.scale * self.odds_decay, self.equation.design.matrix)
@@ -138,27 +157,22 @@ class Point(ABC):
         """The exact Jacobian."""
         return self._jacobian()
 
-    @abstractmethod
-    def _set_instrument(self) -> None: ...
-
-    @abstractmethod
-    def _jacobian(self) -> np.ndarray: ...
+    def _jacobian(self) -> np.ndarray:
+        return self.frozen_jacobian()
 
 
 class ClosedForm(Point):
     """A logit that is linear in the response, whose odds factorise."""
 
     def __init__(self, equation: Equation, phi: np.ndarray, slope: np.ndarray) -> None:
-        self.slope = slope
-        super().__init__(equation, phi)
-
-    def _set_instrument(self) -> None:
-        design, k = self.equation.design, self.equation.design.n_fixed
+        design, k, self.slope = equation.design, equation.n_fixed, slope
+        self.locate(equation, phi, design.matrix @ phi)
         self.g = self.slope @ self.phi[k:]
         self.tilt = self.equation.law.tilt(self.g)
         self.damping = special.expit(self.eta - self.g * design.y - self.tilt.log_ratio)
         self.direction = design.matrix.copy(order="F")
         self.direction[:, k:] += (self.tilt.mean - design.y)[:, None] * self.slope
+        self._sum_up()
 
     def _jacobian(self) -> np.ndarray:
         design, tilt, slope = self.equation.design, self.tilt, self.slope
@@ -180,8 +194,9 @@ class ClosedForm(Point):
 class _Quadrature(Point):
     """Any link and any terms: `h = E[f z / pi^2] / E[(1 - pi) / pi^2]`, summed over nodes."""
 
-    def _set_instrument(self) -> None:
-        design, link = self.equation.design, self.equation.link
+    def __init__(self, equation: Equation, phi: np.ndarray) -> None:
+        design, link = equation.design, equation.link
+        self.locate(equation, phi, design.matrix @ phi)
         varying, log_mass = self.equation.nodes
         # Further out, differences of the probit's logs are rounding error.
         eta = np.clip(self.equation.eta_on(varying, self.phi), -300, 300)
@@ -192,6 +207,7 @@ class _Quadrature(Point):
         self.damping = np.exp(log_above - log_below)
         self.direction = design.matrix.copy(order="F")
         self.direction[:, design.n_fixed :] = np.einsum("ik,ikj->ij", self.above, varying)
+        self._sum_up()
 
     def _jacobian(self) -> np.ndarray:
         design, link = self.equation.design, self.equation.link

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from mnarstats.nuisance.equation import Equation
+from mnarstats.nuisance.heckman import Heckman
 from mnarstats.nuisance.profile import Profile, efficient_score, reach
 from mnarstats.nuisance.propensity import covariance, fit_propensity
 from mnarstats.nuisance.solver import Solution, consistent_start, solve
@@ -30,6 +31,9 @@ class FirstStage:
     wald: float
     df: float
     exists: bool = True
+    lack: str = (
+        "the respondents' mean has little that the missingness covariates do not already express"
+    )
 
     @property
     def f_statistic(self) -> float:
@@ -49,6 +53,10 @@ def first_stage(
 
     `controls` are further columns to take out first.
     """
+    if isinstance(equation, Heckman):
+        return FirstStage(
+            *equation.exclusion(survey), lack="the excluded variables say little about responding"
+        )
     design, weights = equation.design, equation.responses.respondent_weights
     k, free = design.n_fixed, equation.terms_in_y(n_free)
     expected = equation.expected[:, free.start - k : free.stop - k]
@@ -73,11 +81,8 @@ def first_stage(
 def weakness(solution: Solution, stage: FirstStage, survey: Survey, std_err: float) -> str | None:
     """Run the cheap check: say why a root is weak, or None. `std_err` is the last phi's."""
     if not stage.informative:
-        return (
-            "the respondents' mean has little that the missingness covariates do not already "
-            f"express (first-stage Wald statistic {stage.wald:.1f} on {stage.df:.0f} df)"
-        )
-    if stage.f_statistic < MIN_F:
+        return f"{stage.lack} (first-stage Wald statistic {stage.wald:.1f} on {stage.df:.0f} df)"
+    if stage.f_statistic < MIN_F and not isinstance(solution.point.equation, Heckman):
         return (
             "the outcome model has many terms for what it explains, which biases the estimate "
             f"(first-stage F of {stage.f_statistic:.1f} on {stage.df:.0f} df); a smaller "
@@ -126,7 +131,7 @@ def confidence_set(profile: Profile, critical: float) -> list[tuple[float, float
 
 def mar_pvalue(equation: Equation, survey: Survey) -> float:
     """Test that every term in the response has coefficient zero, by the score."""
-    k, m = equation.design.n_fixed, equation.design.n_varying
+    k, m = equation.n_fixed, equation.design.n_varying
     solution = solve(equation, consistent_start(equation, k, np.zeros(m)), k)
     if not solution.converged:
         return np.nan

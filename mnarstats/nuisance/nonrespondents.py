@@ -11,7 +11,7 @@ from mnarstats.nuisance.equation import ClosedForm, Point
 from mnarstats.nuisance.normal import NormalLaw
 from mnarstats.numerics.linalg import gram
 
-_GRID = np.linspace(-8, 8, 97)
+GRID = np.linspace(-8, 8, 97)
 
 
 class Influence(NamedTuple):
@@ -102,7 +102,7 @@ class Tabulated(Nonrespondents):
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         equation, normal = self.point.equation, self.normal
-        values, log_mass = (normal.at(_GRID), -(_GRID**2) / 2) if normal else equation.law.nodes()
+        values, log_mass = (normal.at(GRID), -(GRID**2) / 2) if normal else equation.law.nodes()
         varying, log_mass = equation.on_nodes(values, log_mass)
         log_mass += equation.link.log_odds(equation.eta_on(varying, self.point.phi))
         return np.broadcast_to(values, log_mass.shape), special.softmax(log_mass, axis=1)
@@ -110,17 +110,24 @@ class Tabulated(Nonrespondents):
     def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return quantiles for some rows."""
         values, mass = (table[rows] for table in self._table)
-        # Offsetting each row's distribution function lets one search serve all rows.
-        offset = np.arange(len(rows))[:, None]
-        cumulative = (np.cumsum(mass, axis=1) + offset).ravel()
-        width = mass.shape[1]
-        node = np.searchsorted(cumulative, levels + offset)
-        node = np.clip(node, offset * width, (offset + 1) * width - 1)
-        result = values.ravel()[node]
-        if self.normal:
-            unused = (cumulative[node] - offset - levels) / np.maximum(mass.ravel()[node], 1e-300)
-            result += (0.5 - np.clip(unused, 0, 1)) * (values[:, 1:2] - values[:, :1])
-        return result
+        return table_quantile(values, mass, levels, even=self.normal is not None)
+
+
+def table_quantile(
+    values: np.ndarray, mass: np.ndarray, levels: np.ndarray, even: bool
+) -> np.ndarray:
+    """Invert each row's tabulated law; on an `even` grid, a mass is spread over its interval."""
+    # Offsetting each row's distribution function lets one search serve all rows.
+    offset = np.arange(len(mass))[:, None]
+    cumulative = (np.cumsum(mass, axis=1) + offset).ravel()
+    width = mass.shape[1]
+    node = np.searchsorted(cumulative, levels + offset)
+    node = np.clip(node, offset * width, (offset + 1) * width - 1)
+    result = values.ravel()[node]
+    if even:
+        unused = (cumulative[node] - offset - levels) / np.maximum(mass.ravel()[node], 1e-300)
+        result += (0.5 - np.clip(unused, 0, 1)) * (values[:, 1:2] - values[:, :1])
+    return result
 
 
 def tilted(point: Point, inverse_propensity: np.ndarray) -> Nonrespondents:

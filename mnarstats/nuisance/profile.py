@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import optimize
 
-from mnarstats.nuisance.equation import Equation, Objective, Point
+from mnarstats.nuisance.equation import Equation, Point
+from mnarstats.nuisance.objective import Objective
 from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, balanced, consistent_start, solve
 from mnarstats.numerics.linalg import solve_square
 from mnarstats.survey.design import Survey, critical_value, effective_size
@@ -25,7 +26,8 @@ def reach(equation: Equation) -> float:
     noise = equation.design.matrix[:, -1] - equation.expected[:, -1]
     # The column has unit variance; the floor keeps the range sane when noise is slight.
     spread = max(np.sqrt(weights @ noise**2 / weights.sum()), 0.25)
-    return float(REACH * equation.link.per_logit / spread)
+    breadth = equation.breadth if isinstance(equation, Objective) else 1
+    return float(breadth * REACH * equation.link.per_logit / spread)
 
 
 def default_grid(point: Point) -> np.ndarray:
@@ -43,7 +45,7 @@ def efficient_score(point: Point, n_free: int, survey: Survey) -> tuple[np.ndarr
     jacobian = point.jacobian
     spill = solve_square(jacobian[:n_free, :n_free].T, jacobian[n_free:, :n_free].T)
     combination = np.vstack([-spill, np.eye(len(jacobian) - n_free)])
-    rows = (point.scale * point.residual)[:, None] * (point.direction @ combination)
+    rows = point.rows(combination)
     return rows.sum(axis=0), survey.covariance(rows)
 
 
@@ -65,7 +67,7 @@ class Profile:
 
     def __init__(self, equation: Equation, survey: Survey, known: Solution | None = None) -> None:
         self.equation, self.survey = equation, survey
-        self.n_free = equation.design.matrix.shape[1] - 1
+        self.n_free = equation.transform.shape[1] - 1
         self.limit = reach(equation)
         self.stops: dict[float, Stop] = {}
         if known is not None and known.converged and known.n_free >= self.n_free:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from mnarstats.nuisance.equation import Equation
+from mnarstats.nuisance.objective import Objective
 from mnarstats.nuisance.profile import Profile, reach
 from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, balanced, consistent_start, solve
-from mnarstats.numerics.linalg import solve_square, times
+from mnarstats.numerics.linalg import solve_square
 from mnarstats.survey.design import Survey
 
 # A root this many search ranges out rests on a handful of respondents.
@@ -19,8 +20,11 @@ def fit_propensity(
 
     `warm` is a nearby solution, for replicates, which also need less precision.
     """
-    n_free = equation.design.matrix.shape[1] - len(values)
-    fixed = solve_square(equation.design.transform[n_free:, n_free:], np.array(values, dtype=float))
+    n_free = equation.transform.shape[1] - len(values)
+    block = equation.transform[len(equation.transform) - len(values) :, n_free:]
+    fixed = solve_square(block, np.array(values, dtype=float))
+    if isinstance(equation, Objective):
+        return solve(equation, consistent_start(equation, n_free, fixed), n_free)
     tol = EXACT if warm is None else ROUGH
     if warm is not None:
         found = solve(equation, np.concatenate([warm[:n_free], fixed]), n_free, tol)
@@ -64,23 +68,13 @@ def _best_effort(profile: Profile) -> float:
     return float(min(profile.grid[squares <= np.nanmin(squares) + 1], key=abs))
 
 
-def influence(solution: Solution, loadings: np.ndarray) -> np.ndarray:
-    """Return each row's influence on `loadings @ phi`; NaN without a root.
+def influence(solution: Solution, loadings: np.ndarray, absent: bool = False) -> np.ndarray:
+    """Return each row's influence on `loadings @ phi`, or that had it been `absent`.
 
-    The respondents' law has none to first order: any instrument gives a mean-zero equation.
+    It is NaN without a root. The respondents' law has none to first order: any instrument gives a
+    mean-zero equation.
     """
-    point, k = solution.point, solution.n_free
-    effects = times(point.direction[:, :k], _pull(solution, loadings))
-    effects *= (point.scale * point.residual)[:, None]
-    return effects
-
-
-def influence_if_absent(solution: Solution, loadings: np.ndarray) -> np.ndarray:
-    """Return what `influence` would be for each row, had it not responded."""
-    point = solution.point
-    return point.scale[:, None] * (
-        point.direction[:, : solution.n_free] @ _pull(solution, loadings)
-    )
+    return solution.point.rows(_pull(solution, loadings), absent)
 
 
 def shrinkage(solution: Solution, loadings: np.ndarray) -> np.ndarray:
@@ -105,7 +99,7 @@ def separated(solution: Solution) -> np.ndarray:
     """Mark coefficients that are infinite in effect, since some group has no nonrespondents."""
     point, design = solution.point, solution.point.equation.design
     k = design.n_fixed
-    marked = np.zeros(len(point.phi), dtype=bool)
+    marked = np.zeros(len(design.transform), dtype=bool)
     if k:
         _, sizes, directions = np.linalg.svd(point.frozen_jacobian()[:k, :k])
         flat = directions[sizes < 1e-6 * (point.scale @ point.odds_decay)]

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mnarstats.nuisance.equation import Equation, Objective, Point
+from mnarstats.nuisance.equation import Equation, Point
 from mnarstats.nuisance.likelihood import maximise
+from mnarstats.nuisance.objective import Objective
 from mnarstats.numerics.linalg import gram, solve_square
 
 EXACT = 1e-16
@@ -27,9 +28,8 @@ class Solution:
 def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.ndarray:
     """Regress responding on the covariates and the respondents' mean, by logistic regression."""
     design, responses = equation.design, equation.responses
-    if isinstance(equation, Objective) and n_free > design.n_fixed:
-        start = np.r_[equation.guess[:n_free], fixed]
-        return balanced(equation, start) if len(fixed) else start
+    if isinstance(equation, Objective):
+        return np.r_[equation.best.phi[:n_free], fixed]
     matrix = design.matrix.copy(order="F")
     matrix[:, design.n_fixed :] = equation.expected
     free, offset = matrix[:, :n_free], matrix[:, n_free:] @ fixed / equation.link.per_logit
@@ -55,7 +55,7 @@ def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.n
 def balanced(equation: Equation, phi: np.ndarray) -> np.ndarray:
     """Shift the intercept until the respondents' odds add up to the nonrespondents."""
     design, responses = equation.design, equation.responses
-    if design.constant is None:
+    if design.constant is None or isinstance(equation, Objective):
         return phi
     odds = equation.link.odds(design.matrix @ phi)
     excess = max(responses.respondent_weights @ odds, 1e-300)

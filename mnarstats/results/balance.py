@@ -52,23 +52,33 @@ class Balance:
 
         The columns are the ``sample``, the ``respondents``, the ``reweighted`` respondents, the
         ``difference`` of those from the sample, and its ``std_err``. Like the test, it takes the
-        weights before any cap.
+        weights before any cap or raking. For respondents alone, the rows are the known means, which
+        stand under ``sample``.
         """
         analysis = with_rows(self._analysis, "The balance table")
-        fit, (codes, labels) = analysis.corrected("balance()"), _groups(analysis)
-        responses, point = fit.responses, fit.propensity.point
-        member = np.eye(len(labels))[codes]
+        fit = analysis.corrected("balance()")
+        responses, point, known = fit.responses, fit.propensity.point, fit.nuisance.known
+        if known and fit.nuisance.alone:
+            member, labels = (
+                known.gaps * known.spreads + known.means,
+                pd.Index(known.names, name="Known mean"),
+            )
+        else:
+            codes, labels = _groups(analysis)
+            member = np.eye(len(labels))[codes]
         totals = {
             "sample": responses.weights,
             "respondents": responses.respondent_weights,
             "reweighted": responses.weights * (responses.observed + point.odds),
         }
         table = pd.DataFrame({k: w @ member / w.sum() for k, w in totals.items()}, labels)
-        centred = (member - table["sample"].to_numpy()) / responses.weights.sum()
-        moved = gram(centred, -responses.weights * point.odds_decay, fit.nuisance.design.matrix)
+        residual = point.residual
+        if known and fit.nuisance.alone:
+            table["sample"], residual = known.means, residual - 1
+        centred = (member - table["sample"].to_numpy()) / fit.everyone
+        moved = gram(centred, -responses.weights * point.odds_decay, point.gradient)
         effects = (
-            influence(fit.propensity, moved)
-            - (responses.weights * point.residual)[:, None] * centred
+            influence(fit.propensity, moved) - (responses.weights * residual)[:, None] * centred
         )
         return table.assign(
             difference=table["reweighted"] - table["sample"],
@@ -89,10 +99,22 @@ class Balance:
         Figure
             The figure drawn on.
         """
-        table, df = self.frame, with_rows(self._analysis, "plot()").fit.problem.survey.df
-        ratios, at = table.div(table["sample"], axis=0), np.arange(len(table))
+        table, fit = self.frame, with_rows(self._analysis, "plot()").corrected("plot()")
+        ratios, at, df = (
+            table.div(table["sample"], axis=0),
+            np.arange(len(table)),
+            fit.problem.survey.df,
+        )
+        level, quantity = 1, "Share, over the sample's"
+        if (known := fit.nuisance.known) and fit.nuisance.alone:
+            ratios = (
+                table.sub(table["sample"], axis=0)
+                .assign(std_err=table["std_err"])
+                .div(known.spreads, axis=0)
+            )
+            level, quantity = 0, "Distance from the known mean, in SDs"
         figure, ax = single(ax)
-        ax.axhline(1, color=GREY, linewidth=1, label="sample")
+        ax.axhline(level, color=GREY, linewidth=1, label="sample" if level else "population")
         ax.plot(at - 0.1, ratios["respondents"], "s", color=style(1)["color"], label="respondents")
         half = critical_value(0.05, df) * ratios["std_err"]
         label = "reweighted, with 95% interval"
@@ -103,7 +125,7 @@ class Balance:
         title = "nothing to test" if np.isnan(self.pvalue) else f"p = {self.pvalue:.2g}"
         ax.set(
             xlabel=literal(table.index.name),
-            ylabel="Share, over the sample's",
+            ylabel=quantity,
             title=f"Balance test: {title}",
         )
         ax.legend()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mnarstats.diagnostics import draws
 from mnarstats.diagnostics.evidence import Note, announce
-from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning
+from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning, OptionError
 from mnarstats.inference.imputation import from_donors, from_law, imputations
 from mnarstats.pipeline import Corrected
 from mnarstats.results.analysis import Analysis
@@ -22,6 +22,11 @@ _PILOT = 20_000
 def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame]:
     """Fill the missing responses of `m` copies of the data."""
     inputs, observed = analysis.inputs, analysis.fit.responses.observed
+    if (nuisance := analysis.fit.problem.nuisance) and nuisance.alone:
+        raise OptionError(
+            "impute() needs the nonrespondents' rows, and this data has respondents only. Use "
+            "propensity.weights, or mean() and quantile()."
+        )
     if observed.all():
         return [inputs.frame.copy() for _ in range(m)]
     fit = analysis.corrected("impute()")

@@ -59,21 +59,14 @@ def weights(fit: Corrected, response: str, ax: Axes | None) -> Figure:
 
 def shape(fit: Corrected, response: str, alpha: float, width: float, ax: Axes | None) -> Figure:
     """Plot the propensity along the observed responses, for a row of average columns."""
-    design, responses, k = fit.nuisance.design, fit.responses, fit.nuisance.design.n_fixed
+    responses = fit.responses
     seen = np.unique(responses.y[responses.observed])
     grid = seen
     if not (few := len(seen) <= 12):
         grid = np.unique(
             np.r_[np.quantile(seen, np.linspace(0, 1, 50)), np.linspace(seen[0], seen[-1], 50)]
         )
-    rows = np.arange(0, len(responses.y), len(responses.y) // 2000 + 1)
-    shares = responses.weights[rows] / responses.weights[rows].sum()
-    moved = np.array([shares @ design.terms(rows, np.full(len(rows), y)) for y in grid])
-    matrix = np.tile(shares @ design.matrix[rows], (len(grid), 1))
-    matrix[:, k:] += (moved - shares @ design.terms(rows, design.y[rows])) @ design.transform[
-        k:, k:
-    ]
-    eta = matrix @ fit.propensity.point.phi
+    eta, matrix = fit.propensity.point.equation.curve(fit.propensity.point.phi, grid)
     half = width * np.sqrt(
         ((matrix @ covariance(fit.propensity, fit.problem.survey)) * matrix).sum(axis=1)
     )

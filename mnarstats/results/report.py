@@ -10,6 +10,7 @@ from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
 from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.losses.plain import loss_name
+from mnarstats.nuisance.heckman import HeckmanPoint
 from mnarstats.pipeline import Estimate
 from mnarstats.results.analysis import Analysis
 from mnarstats.specification.inputs import Inputs
@@ -57,7 +58,9 @@ def describe(
         missingness=arguments.missingness,
         method=arguments.method,
         loss=loss_name(arguments.loss),
-        outcome_model=arguments.outcome_model.label if case else "none",
+        outcome_model=arguments.outcome_model.label
+        if case and not case.fit.nuisance.alone
+        else "none",
         design=_design_name(fit, inputs),
         learner=plan.learner.name,
         learning_rate=plan.learning_rate,
@@ -91,7 +94,7 @@ def _propensity(case: Evidence, uncertainty: Uncertainty) -> PropensityRecord:
         params[-1] = fit.nuisance.gamma_y
     weights = fit.inverse_propensity[fit.responses.observed]
     order = [labels.names.index(name) for name in labels.shown]
-    transform = fit.nuisance.design.transform[order]
+    transform = case.equation.transform[order]
     covariance = transform @ case.covariance @ transform.T
     if uncertainty.replicates:
         root = uncertainty.nuisance_root[1:][order]
@@ -108,6 +111,10 @@ def _propensity(case: Evidence, uncertainty: Uncertainty) -> PropensityRecord:
         max_weight=float(weights.max()),
         effective_size=fit.effective_size,
         tail=case.tail,
+        extras=point.describe(case.covariance)
+        if isinstance(point := case.solution.point, HeckmanPoint)
+        else {},
+        population=fit.nuisance.known.size if fit.nuisance.known else None,
         fragile=case.fragile,
         balance=(*case.balance,),
     )

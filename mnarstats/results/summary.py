@@ -103,6 +103,10 @@ def _overview(record: Record) -> Table:
         left["Event"] = record.event
     if record.design:
         left["Design"] = record.design
+    if record.propensity and record.propensity.population:
+        right["Population"] = _rounded(record.propensity.population, 0)
+        if not missing:
+            right["Missing"] = "no rows"
     if record.n_dropped:
         right["Rows dropped"] = str(record.n_dropped)
     return _pairs("MNAR Boosting Results", left, right)
@@ -129,7 +133,13 @@ def _propensity(record: Record, facts: PropensityRecord, alpha: float) -> list[T
         "Weights (1/pi)": f"{_rounded(facts.min_weight, 2)} to {_rounded(facts.max_weight, 2)}",
         "Effective sample size": _rounded(facts.effective_size, 0),
     }
-    title = f"Propensity ({facts.link}): {record.missingness}"
+    for name, (value, std_err) in facts.extras.items():
+        if np.isnan(std_err):
+            left[name] = _number(value)
+        else:
+            right[f"{name} (SE)"] = f"{_number(value)} ({_number(std_err)})"
+    kind = "Selection equation" if facts.extras else "Propensity"
+    title = f"{kind} ({facts.link}): {record.missingness}"
     table = coefficient_table(
         title, Propensity(facts, record.df, None), _law(record), alpha, facts.fixed
     )

@@ -1,7 +1,6 @@
 """The model's arguments, checked against each other before any data is touched."""
 
-import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mnarstats.errors import OptionError
@@ -20,6 +19,7 @@ from mnarstats.nuisance.outcomes import (
     Outcome,
 )
 from mnarstats.support.options import choice, listing, number
+from mnarstats.survey.population import Population
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Arguments:
     """What is estimated, apart from the data and its survey design.
 
     `as_held` is false only for fits from format version 1, whose expressions saw plain columns
-    and filled no gaps.
+    and filled no gaps. `chose_outcome` says that the outcome model is no default.
     """
 
     formula: str
@@ -42,6 +42,8 @@ class Arguments:
     engine: str
     as_held: bool = True
     exposure: Any = None
+    population: Population | None = None
+    chose_outcome: bool | None = None
 
     def __post_init__(self) -> None:
         choice("method", self.method, list(ADJUSTMENTS))
@@ -49,11 +51,14 @@ class Arguments:
         choice("missing", self.missing, ["drop", "raise"])
         choice("engine", self.engine, ENGINES)
         object.__setattr__(self, "loss", _loss(self.loss))
-        object.__setattr__(self, "_chosen", self.outcome_model is not None or self.method == "ipwn")
+        if self.chose_outcome is None:
+            chosen = self.outcome_model is not None or self.method == "ipwn"
+            object.__setattr__(self, "chose_outcome", chosen)
         object.__setattr__(
             self, "outcome_model", _outcome(self.outcome_model, self.method, self.loss_link)
         )
         self._require_range()
+        self._require_route()
         if self.gamma_y is not None:
             object.__setattr__(self, "gamma_y", number("gamma_y", self.gamma_y))
         if self.max_weight is not None:
@@ -76,11 +81,6 @@ class Arguments:
         family = canonical(self.loss)
         return family.link if family else None
 
-    @property
-    def chose_outcome(self) -> bool:
-        """Whether the outcome model is the user's choice, and not a default."""
-        return bool(vars(self)["_chosen"])
-
     def _require_range(self) -> None:
         model, link, imputes = self.outcome_model, self.loss_link, self.method == "bj"
         if self.exposure is not None and link != "log":
@@ -97,19 +97,32 @@ class Arguments:
                 "KernelOutcome cannot impute per unit of exposure. Drop outcome_model."
             )
 
+    def _require_route(self) -> None:
+        if self.population is not None:
+            if not isinstance(self.population, Population):
+                raise OptionError("population must be a mnarstats.Population(size, means={...}).")
+            if self.method == "naive" or self.max_weight is not None:
+                option = "method='naive'" if self.method == "naive" else "max_weight"
+                raise OptionError(
+                    f"With {option}, weights cannot reproduce population's means. Drop one."
+                )
+        if self.outcome_model.excludes and self.method != "naive":
+            if self.link != "probit":
+                raise OptionError("HeckmanOutcome is a probit model. Pass link='probit' with it.")
+            if self.loss_link or self.population:
+                option = "population" if self.population else f"The {loss_name(self.loss)} loss"
+                raise OptionError(
+                    f"{option} does not go with HeckmanOutcome, which is a likelihood for a normal "
+                    "response. Drop one."
+                )
+
     def for_formulas(self, smooth: bool) -> "Arguments":
         """Settle the default outcome model, which beside `smooth(Y)` assumes no shape."""
         return (
-            self.changed(outcome_model=EmpiricalOutcome())
+            replace(self, outcome_model=EmpiricalOutcome())
             if smooth and not self.chose_outcome
             else self
         )
-
-    def changed(self, **values: Any) -> "Arguments":
-        """Settle some arguments, without making them the user's choice."""
-        settled = copy.copy(self)
-        vars(settled).update(values)
-        return settled
 
 
 def _loss(given: Any) -> Loss:

@@ -15,9 +15,14 @@ class OutcomeMaterial:
     """The outcome formula's design, and the covariates behind it."""
 
     def __init__(
-        self, designs: Designs, outcome: Design, responses: Responses, family: Family | None
+        self,
+        designs: Designs,
+        outcome: Design,
+        responses: Responses,
+        family: Family | None,
+        excluded: np.ndarray,
     ) -> None:
-        self.family = family
+        self.family, self.excluded = family, excluded
         self.designs, self.outcome, self.responses = designs, outcome, responses
         factors = (frozenset(term.codes) for term in outcome.layout.terms)
         self.terms = tuple(zip(outcome.layout.slices, factors, strict=True))

@@ -49,7 +49,7 @@ def with_exposure(arguments: Arguments, scope: Scope) -> Arguments:
     if isinstance(given := arguments.exposure, str):
         scope.column_factor(scope.require_column(given, "exposure="))
     elif given is not None:
-        return arguments.changed(exposure=read_exposure(given, scope))
+        return replace(arguments, exposure=read_exposure(given, scope))
     return arguments
 
 

@@ -46,6 +46,11 @@ def split_by_arm(
     Each gets its own intercept too, or the result would depend on the response's origin.
     """
     design, labels, k = nuisance.design, nuisance.labels, nuisance.design.n_fixed
+    if nuisance.known or nuisance.outcome.equation:
+        option = "population" if nuisance.known else "HeckmanOutcome"
+        raise OptionError(
+            f"sensitivity(by=) does not go with {option}. Refit without it, at gamma_y=0."
+        )
     member = np.column_stack([~second, second]).astype(float)
     slope = (
         None

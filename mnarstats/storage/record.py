@@ -13,7 +13,8 @@ class PropensityRecord:
     """The fitted missingness model. `fixed` names a coefficient that was not estimated.
 
     It is `fragile` if intervals are built on the score set. `balance` is None if it was not run.
-    `tail` is the signed room for a heavy tail in the mean's 95% interval.
+    `tail` is the signed room for a heavy tail in the mean's 95% interval. `extras` are a model's
+    other parameters with their standard errors, and `population` is any known size.
     """
 
     names: tuple[str, ...]
@@ -29,6 +30,8 @@ class PropensityRecord:
     fragile: bool
     balance: tuple[float, int, float] | None
     tail: float
+    extras: dict[str, tuple[float, float]]
+    population: float | None
 
 
 @dataclass(frozen=True)

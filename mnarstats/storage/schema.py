@@ -24,6 +24,7 @@ from mnarstats.losses import LOSSES
 from mnarstats.nuisance.outcomes import OUTCOMES
 from mnarstats.specification.arguments import Arguments
 from mnarstats.storage.record import PropensityRecord, Record, Spread
+from mnarstats.survey.population import Population
 
 VERSION = 2
 
@@ -64,7 +65,7 @@ KINDS = {
     "arguments": Kind(
         Arguments,
         "formula missingness method loss outcome_model link gamma_y max_weight missing engine "
-        "as_held exposure",
+        "as_held exposure population chose_outcome",
     ),
     "band": Kind(Band, "statistics estimates roots"),
     "column_type": Kind(ColumnType, "kind typical quartiles levels ordered held"),
@@ -79,8 +80,9 @@ KINDS = {
     "propensity": Kind(
         PropensityRecord,
         "names params covariance fixed link converged status min_weight max_weight effective_size "
-        "fragile balance tail",
+        "fragile balance tail extras population",
     ),
+    "population": Kind.public(Population),
     "record": Kind(
         Record,
         "response formula missingness method loss outcome_model design learner learning_rate "
@@ -114,11 +116,16 @@ def _record_from_1(fields: Fields) -> Fields:
 MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         # Expressions saw plain columns, with integers as floats, and filled no gaps.
-        "arguments": lambda fields: fields | {"as_held": False, "exposure": None},
+        "arguments": lambda fields: (
+            fields | {"as_held": False} | dict.fromkeys(["exposure", "population", "chose_outcome"])
+        ),
         "column_type": lambda fields: fields | {"held": None},
         "learned_factor": lambda fields: fields | {"held": False},
         # Intervals were Wald's throughout, and there was no balance test.
-        "propensity": lambda fields: fields | {"fragile": False, "balance": None, "tail": 0.0},
+        "propensity": lambda fields: (
+            fields
+            | {"fragile": False, "balance": None, "tail": 0.0, "extras": {}, "population": None}
+        ),
         "spread": lambda fields: (
             fields | dict.fromkeys(["mean_band", "coefficient_band", "original"])
         ),

@@ -3,6 +3,7 @@
 from mnarstats.nuisance.outcomes.base import Outcome
 from mnarstats.nuisance.outcomes.bernoulli import BernoulliOutcome
 from mnarstats.nuisance.outcomes.empirical import EmpiricalOutcome
+from mnarstats.nuisance.outcomes.heckman import HeckmanOutcome
 from mnarstats.nuisance.outcomes.kernel import KernelOutcome
 from mnarstats.nuisance.outcomes.normal import NormalOutcome
 
@@ -11,5 +12,6 @@ OUTCOMES: dict[str, type[Outcome]] = {
     "normal": NormalOutcome,
     "kernel": KernelOutcome,
     "empirical": EmpiricalOutcome,
+    "heckman": HeckmanOutcome,
     "bernoulli": BernoulliOutcome,
 }

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from mnarstats.nuisance.equation import Point
+from mnarstats.nuisance.equation import Equation, Point
 from mnarstats.nuisance.law import Density, Responses
 from mnarstats.nuisance.nonrespondents import Nonrespondents, tilted
 from mnarstats.nuisance.normal import Cell, Terms
@@ -18,6 +18,7 @@ class Material(Protocol):
 
     responses: Responses
     terms: Terms
+    excluded: np.ndarray  # The missingness columns whose covariates the outcome's formula lacks.
     family: Family | None  # That of the loss, if it has a link.
 
     def cells(self, keep_terms: bool = False) -> tuple[Cell, ...]:
@@ -30,12 +31,14 @@ class Material(Protocol):
 class Built(NamedTuple):
     """The respondents' density with any regressions in it, and the way to the others' law.
 
-    That law is made from the solved propensity and its `r / pi`.
+    That law is made from the solved propensity and its `r / pi`. A model that estimates the
+    propensity itself gives its own `equation`.
     """
 
     density: Density
     cells: tuple[Cell, ...]
     nonrespondents: Callable[[Point, np.ndarray], Nonrespondents] = tilted
+    equation: Callable[..., Equation] | None = None
 
 
 class Outcome(ABC):
@@ -44,6 +47,8 @@ class Outcome(ABC):
     formula: str | None = None
     by: str | Sequence[str] | None = None
     nonparametric = False
+    # Whether a covariate of the missingness formula alone is taken not to affect the outcome.
+    excludes = False
     # The links under which its imputations stay in the response's range.
     links: ClassVar[tuple[str, ...]] = ()
 
