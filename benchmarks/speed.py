@@ -1,25 +1,26 @@
 """Time and memory, as ratios within one run, on synthetic Setting 2 MNAR with nine splines."""
 
 import functools
-import operator
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import lightgbm
-import numpy as np
 import pandas as pd
-import pygam
 import statsmodels.formula.api as smf
-from experiments import MISSINGNESS, SPLINES, X9
+from experiments import MISSINGNESS, SPLINES, TRUE_OUTCOME, X9
 from reporting import write_machine, write_table
-from scipy import optimize
 
 import mnarstats as mn
+
+Task = Callable[[], object]
+Row = tuple[str, float, float]
 
 SAME_BASIS = " + ".join(f"bs({x}, df=3, degree=1)" for x in X9)
 PEAK = """
@@ -28,7 +29,7 @@ import mnarstats as mn
 from experiments import MISSINGNESS, SPLINES
 warnings.simplefilter("ignore")
 data = mn.simulation.generate(2, "MNAR", int(sys.argv[1]))
-mn.mnarboost(SPLINES[2], data, MISSINGNESS[2], method=sys.argv[2]).fit()
+mn.mnarboost(SPLINES[2], data, MISSINGNESS[2]).fit()
 try:  # On Linux, getrusage would report the parent's peak if that were higher.
     print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0] + "e3")
 except OSError:
@@ -36,7 +37,7 @@ except OSError:
 """
 
 
-def seconds(tasks: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+def seconds(tasks: dict[str, Task], repeats: int) -> dict[str, float]:
     """Take median times after a warm-up, in turns, so that drift touches all tasks alike."""
     times: dict[str, list[float]] = {name: [] for name in tasks}
     for _ in range(repeats + 1):
@@ -47,112 +48,125 @@ def seconds(tasks: dict[str, Callable[[], object]], repeats: int) -> dict[str, f
     return {name: statistics.median(values[1:]) for name, values in times.items()}
 
 
-def ours(data: pd.DataFrame, **options: str) -> mn.MNARResults:
-    """Go from a DataFrame to results."""
-    return mn.mnarboost(SPLINES[2], data, MISSINGNESS[2], **options).fit()
+def over(base: str, task: Task, work: dict[str, tuple[Task, float]], repeats: int) -> list[Row]:
+    """Time some work against a baseline; each comes with the ratio that it should stay under."""
+    times = seconds({base: task} | {name: each for name, (each, _) in work.items()}, repeats)
+    return [
+        (f"{name}, over {base}", times[name] / times[base], most)
+        for name, (_, most) in work.items()
+    ]
 
 
-def l2_tasks(data: pd.DataFrame) -> dict[str, Callable[[], object]]:
-    """Return the baseline and the corrected L2 fits."""
-    return {
-        "`smf.ols`": lambda: smf.ols(f"y_full ~ {SAME_BASIS}", data).fit(),
-        "IPW, L2": lambda: ours(data),
-        "BJ, L2": lambda: ours(data, method="bj"),
+def ours(
+    data: pd.DataFrame,
+    formula: str = SPLINES[2],
+    terms: str = "Y",
+    how: dict | None = None,
+    **options: Any,
+) -> mn.MNARResults:
+    """Go from a DataFrame to results, with every check."""
+    missingness = MISSINGNESS[2].replace("Y", terms)
+    return mn.mnarboost(formula, data, missingness, **options).fit(**how or {})
+
+
+def additive(data: pd.DataFrame, small: pd.DataFrame) -> list[Row]:
+    """Time the fits whose baseline is least squares on the same basis."""
+    fit, binary = (
+        functools.partial(ours, data),
+        data.assign(y=data["y"].gt(0).where(data["y"].notna())),
+    )
+    heckman = {"link": "probit", "outcome_model": mn.HeckmanOutcome()}
+    work: dict[str, tuple[Task, float]] = {
+        "IPW, L2": (fit, 1),
+        "Buckley-James, L2": (lambda: fit(method="bj"), 1),
+        "`smooth(Y)`": (lambda: fit(terms="smooth(Y)"), 2),
+        "Heckman": (lambda: fit(SPLINES[2].replace("bs(x1) + ", ""), "x9 + Y", **heckman), 2),
+        "Logistic loss": (lambda: ours(binary, loss="logistic"), 2),
+        "Probit": (lambda: fit(link="probit"), 2),
+        "`Y + I(Y**2)`": (lambda: fit(terms="Y + I(Y**2)"), 2),
+        "`ipwn`": (lambda: fit(method="ipwn"), 2),
+        "Buckley-James, L1": (lambda: fit(method="bj", loss="l1"), 3),
+        "L1 with `bse`": (lambda: fit(loss="l1").bse, 2),
+        "L1 with `get_prediction`": (lambda: fit(loss="l1").get_prediction(), 2),
+        "Componentwise with `cv=5`": (lambda: fit(how={"learner": "componentwise", "cv": 5}), 2),
     }
+    few: dict[str, tuple[Task, float]] = {
+        "IPW, L2, 800 rows": (lambda: ours(small), 1),
+        "Buckley-James, L2, 800 rows": (lambda: ours(small, method="bj"), 1),
+    }
+    least_squares = functools.partial(smf.ols, f"y_full ~ {SAME_BASIS}")
+    return over("`smf.ols`", lambda: least_squares(data).fit(), work, 5) + over(
+        "`smf.ols`", lambda: least_squares(small).fit(), few, 30
+    )
 
 
-def other_tasks(data: pd.DataFrame) -> dict[str, Callable[[], object]]:
-    """Return the other fits; the other packages get the respondents and ready-made weights."""
+def trees(data: pd.DataFrame, label: str, most: float, **how: int) -> list[Row]:
+    """Time 200 trees of depth 3 against LightGBM alone, on the respondents with ready weights."""
     seen = data.dropna()
     weights = ours(data).propensity.weights[seen.index]
-    terms = functools.reduce(
-        operator.add, (pygam.s(j, n_splines=4, spline_order=1) for j in range(9))
+    alone = lightgbm.LGBMRegressor(n_estimators=200, max_depth=3, learning_rate=0.05, verbose=-1)
+    task = functools.partial(
+        ours, data, TRUE_OUTCOME[2], how={"learner": "lightgbm", "max_iter": 200, **how}
     )
-    return {
-        "IPW, L1": lambda: ours(data, loss="l1"),
-        "IPW, Huber": lambda: ours(data, loss="huber"),
-        "`ipwn`, L2": lambda: ours(data, method="ipwn"),
-        "`QuantReg`": lambda: smf.quantreg(f"y ~ {SAME_BASIS}", seen).fit(q=0.5),
-        "pyGAM": lambda: pygam.LinearGAM(terms).fit(seen[X9], seen["y"], weights=weights),
-        "LightGBM": lambda: lightgbm.LGBMRegressor(verbose=-1).fit(seen[X9], seen["y"], weights),
-    }
+    return over(
+        "LightGBM alone", lambda: alone.fit(seen[X9], seen["y"], weights), {label: (task, most)}, 5
+    )
 
 
-def l1_excess(data: pd.DataFrame) -> float:
-    """Return how far the L1 risk is above the optimum of the dual linear programme."""
-    results, seen = ours(data, loss="l1"), data["y"].notna()
-    design = smf.ols(f"y_full ~ {SAME_BASIS}", data).exog[seen]
-    weights, y = results.propensity.weights[seen], data["y"][seen]
-    dual = optimize.linprog(
-        -y,
-        A_eq=design.T,
-        b_eq=np.zeros(design.shape[1]),
-        bounds=np.column_stack([-weights, weights]),
-        method="highs-ipm",
-    )
-    return float(weights @ (y - results.fittedvalues[seen]).abs() / -dual.fun - 1)
+def saving(data: pd.DataFrame) -> list[Row]:
+    """Time `save` against the fit that it saves, under the loss for which that is worst."""
+    yes = data["y"].gt(0).where(data["y"].notna())
+    cases = [(data, loss) for loss in ("l2", "l1", "huber", mn.losses.Quantile(0.9))]
+    cases += [(data.assign(y=yes), "logistic"), (data.assign(y=data["y"].clip(0)), "poisson")]
+    ratios = []
+    with tempfile.TemporaryDirectory() as folder:
+        for rows, loss in cases:
+            fits: list[mn.MNARResults] = []
+            tasks = {
+                "fit": lambda rows=rows, loss=loss, fits=fits: fits.append(ours(rows, loss=loss)),
+                "save": lambda fits=fits: fits.pop().save(Path(folder) / "fit"),
+            }
+            times = seconds(tasks, 2)
+            ratios.append(times["save"] / times["fit"])
+    return [("`save`, over its fit, under the worst loss", max(ratios), 2)]
 
 
 def python(*arguments: str) -> str:
     """Run a fresh interpreter."""
-    command = [sys.executable, "-c", *arguments]
-    return subprocess.check_output(command, cwd=Path(__file__).parent, text=True)
+    return subprocess.check_output(
+        [sys.executable, "-c", *arguments], cwd=Path(__file__).parent, text=True
+    )
 
 
 def main() -> None:
     """Measure every target."""
     warnings.simplefilter("ignore")
-    small, large, huge = (mn.simulation.generate(2, "MNAR", n) for n in (800, 10**5, 10**6))
-    at_800 = seconds(l2_tasks(small) | other_tasks(small), 30)
-    at_100k = seconds(l2_tasks(large) | other_tasks(large), 5)
-    table = pd.DataFrame({"800 rows": at_800, "100,000 rows": at_100k}).rename_axis("Fit")
-    write_table("speed-ratios", table / table.loc["`smf.ols`"], digits=2)
-
-    def klips() -> mn.MNARResults:
-        formulas = "income08 ~ bs(income07) + age + sex", "R ~ income07 + age + sex + Y"
-        return mn.mnarboost(formulas[0], workers, formulas[1]).fit()
-
-    workers = mn.datasets.load_klips()
-    results = klips()
-    one_fit = seconds({"fit": klips}, 50)["fit"]
-    replicates = seconds({"all": lambda: results.bootstrap(500, n_jobs=1, progress=False)}, 5)[
-        "all"
-    ]
-    modules = ("mnarstats", "statsmodels.formula.api")
-    imports = seconds({name: functools.partial(python, f"import {name}") for name in modules}, 9)
-
-    rows = []
-    for name, method in (("IPW, L2", "ipw"), ("BJ, L2", "bj")):
-        sizes = {"large": large, "huge": huge}
-        scaled = seconds(
-            {k: functools.partial(ours, v, method=method) for k, v in sizes.items()}, 7
+    small, middle, large = (mn.simulation.generate(2, "MNAR", n) for n in (800, 2500, 10**5))
+    rows = additive(large, small) + trees(large, "200 trees", 3)
+    rows += trees(middle, "200 trees with `cv=5`, 2,500 rows", 30, cv=5) + saving(large)
+    results = ours(middle)
+    replicates = {
+        "500 bootstrap replicates, 2,500 rows": (
+            lambda: results.bootstrap(500, n_jobs=1, progress=False),
+            100,
         )
-        rows += [
-            (f"{name}, 100,000 rows, over `smf.ols`", at_100k[name] / at_100k["`smf.ols`"], 1.5),
-            (f"{name}, 800 rows, over `smf.ols`", at_800[name] / at_800["`smf.ols`"], 3),
-            (f"{name}, 1,000,000 rows over 100,000", scaled["huge"] / scaled["large"], 12),
-            (f"{name}, 1,000,000 rows, peak GB", float(python(PEAK, "1000000", method)) / 1e9, 2),
-        ]
-    rows += [
-        (f"{name}, 100,000 rows, over `QuantReg`", at_100k[name] / at_100k["`QuantReg`"], 1)
-        for name in ("IPW, L1", "IPW, Huber")
-    ]
-    rows += [
-        ("IPW, L1, 100,000 rows, % above the optimal risk", 100 * l1_excess(large), 0.1),
-        ("`ipwn`, 100,000 rows, over `smf.ols`", at_100k["`ipwn`, L2"] / at_100k["`smf.ols`"], 5),
-        ("`ipwn`, 100,000 rows, peak GB", float(python(PEAK, "100000", "ipwn")) / 1e9, 1),
-        ("500 bootstrap replicates of the KLIPS call, over one fit", replicates / one_fit, 100),
+    }
+    rows += over("one fit", lambda: ours(middle), replicates, 3)
+    importing = {"`import mnarstats`": (lambda: python("import mnarstats"), 1)}
+    rows += over(
+        "importing statsmodels", lambda: python("import statsmodels.formula.api"), importing, 5
+    )
+    rows.append(
         (
-            "`import mnarstats` over `statsmodels.formula.api`",
-            operator.truediv(*imports.values()),
-            1,
-        ),
-    ]
-    targets = pd.DataFrame(rows, columns=["Work", "Measured", "At most"]).set_index("Work")
-    targets["Met"] = np.where(targets["Measured"] <= targets["At most"], "yes", "**no**")
-    write_table("speed-targets", targets, digits=2)
+            "Peak bytes per row at 10,000,000 rows, frame included",
+            float(python(PEAK, "10000000")) / 1e7,
+            600,
+        )
+    )
+    table = pd.DataFrame(rows, columns=["Work", "Measured", "Target"]).set_index("Work")
+    table["Met"] = (table["Measured"] <= table["Target"]).map({True: "yes", False: "**no**"})
+    write_table("speed", table.astype({"Target": int}), digits=2)
     write_machine("speed-machine")
-    print(f"\nSeconds:\n{table}\none KLIPS fit {one_fit:.4f}, 500 replicates {replicates:.3f}")
 
 
 if __name__ == "__main__":

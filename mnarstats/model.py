@@ -190,15 +190,16 @@ class MNARBoost(Portable):
         n_draws: int | None = None,
         cv: int | None = None,
         seed: int = 0,
+        learner_params: Mapping[str, Any] | None = None,
     ) -> MNARResults:
         """Estimate the propensity, adjust the loss, and boost.
 
         Parameters
         ----------
-        learner : {"additive", "componentwise", "tree"} or scikit-learn regressor
-            The base learner: all terms at once, as in the paper; one penalised term per step; a
-            tree of depth 3; or any regressor that takes ``sample_weight``, alone or in pipelines
-            and wrappers that pass it on.
+        learner : {"additive", "componentwise", "lightgbm", "tree"} or scikit-learn regressor
+            The base learner: all terms at once, as in the paper; one penalised term per step;
+            trees, by LightGBM or scikit-learn; or any regressor that takes ``sample_weight``, alone
+            or in pipelines and wrappers that pass it on.
         learning_rate : float, optional
             The share of each line-search step to take. By default 1 for the additive learner,
             0.05 for trees, and 0.1 otherwise.
@@ -207,7 +208,8 @@ class MNARBoost(Portable):
             componentwise (1500 with `cv`), 200 for trees (800), and 100 for a regressor (300).
             0 gives the best constant.
         tol : float
-            Stop when a step gains no more than this share of the starting risk.
+            Stop when a step gains no more than this share of the starting risk. LightGBM takes all
+            its steps.
         n_draws : int, optional
             For ``method="bj"``, this many random draws per nonrespondent (the paper takes 20)
             in place of deterministic quadrature.
@@ -216,6 +218,9 @@ class MNARBoost(Portable):
             clusters whole.
         seed : int
             The seed of everything random.
+        learner_params : dict, optional
+            LightGBM's own parameters. ``monotone_constraints`` may be a dict by column, such as
+            ``{"age": 1}``.
 
         Returns
         -------
@@ -227,7 +232,9 @@ class MNARBoost(Portable):
         mnarstats.errors.IdentificationError
             If nothing in the model can identify the coefficient of ``Y``.
         """
-        plan = make_plan(learner, learning_rate, max_iter, tol, seed, validated=cv is not None)
+        plan = make_plan(
+            learner, learning_rate, max_iter, tol, seed, cv is not None, learner_params
+        )
         responses = self._problem.responses
         n_folds = None if cv is None else count("cv", cv, 2)
         if n_draws is not None:

@@ -20,32 +20,36 @@ class Additive:
         self, features: Features, rows: np.ndarray, weights: np.ndarray, seed: int
     ) -> "LeastSquares":
         """Factorise the design once."""
-        matrix = features.matrix
-        return LeastSquares(
-            matrix if len(rows) == len(matrix) else take_rows(matrix, rows), weights
-        )
+        return LeastSquares(features.matrix, rows, weights)
 
 
 class LeastSquares:
-    """A factorised weighted design."""
+    """A factorised weighted design. Rows out of use get a weight of 0, which spares a copy."""
 
-    def __init__(self, matrix: np.ndarray, weights: np.ndarray) -> None:
-        self.matrix, self.weights = matrix, weights
-        self.basis = orthonormalize(matrix, weights)
+    def __init__(self, whole: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> None:
+        self.whole, self.rows, self.weights = whole, rows, weights
+        self.basis = orthonormalize(whole, self._scatter(weights))
 
     def __call__(self, target: np.ndarray) -> tuple[Linear, np.ndarray]:
         """Fit one target value per row."""
-        coef = self.basis.solve((self.weights * target) @ self.matrix)
-        return Linear(coef), self.matrix @ coef
+        return self._step(self.basis.solve(self._scatter(self.weights * target) @ self.whole))
+
+    def _scatter(self, values: np.ndarray) -> np.ndarray:
+        spread = np.zeros(len(self.whole))
+        spread[self.rows] = values
+        return spread
+
+    def _step(self, coef: np.ndarray) -> tuple[Linear, np.ndarray]:
+        return Linear(coef), (self.whole @ coef)[self.rows]
 
     def finish(
         self, sample: WeightedSample, residuals: np.ndarray, q: float
     ) -> tuple[Linear, np.ndarray]:
         """Find the step to the exact optimum of a pinball loss, where gradient steps stall."""
         transform = self.basis.transform
-        basis = times(self.matrix, transform)
+        basis = times(take_rows(self.whole, self.rows), transform)
         coef = transform @ minimise_pinball(basis, residuals, sample.weights, q, sample.owner)
-        return Linear(coef), self.matrix @ coef
+        return self._step(coef)
 
     def newton(
         self, sample: WeightedSample, prediction: np.ndarray, family: Family
@@ -54,5 +58,5 @@ class LeastSquares:
         y, at = (
             sample.total(sample.weights * each) / self.weights for each in (sample.y, prediction)
         )
-        coef = fit_glm(self.matrix, y, self.weights, family, at)
-        return Linear(coef), self.matrix @ coef
+        coef = fit_glm(take_rows(self.whole, self.rows), y, self.weights, family, at)
+        return self._step(coef)

@@ -1,20 +1,23 @@
 """The paper's Algorithm 1: gradient, base learner, line search, stopping rule."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from mnarstats.boosting.additive import LeastSquares
+from mnarstats.boosting.condensed import condense
 from mnarstats.boosting.learner import Ensemble, Features, Learner, Linear, Predictor
 from mnarstats.boosting.linesearch import line_search
 from mnarstats.errors import OptionError
 from mnarstats.losses import LOSSES
 from mnarstats.losses.canonical import canonical
-from mnarstats.losses.plain import L2, Huber, Loss, loss_name, pinball_level
+from mnarstats.losses.plain import L1, L2, Huber, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.numerics.linalg import take_rows
 from mnarstats.numerics.quantiles import weighted_quantile
+from mnarstats.support.progress import watched
 
 # A descent whose steps gain less than this share of the risk hands over to any exact finish.
 _STALL = 1e-3
@@ -61,6 +64,8 @@ class Path:
 
     def held_out_risk(self, matrix: np.ndarray, sample: WeightedSample, like: "Path") -> np.ndarray:
         """Replay on other rows, with the loss and length of `like`; the last risk fills any gap."""
+        if type(like.loss) is L2 and all(isinstance(step.piece, Linear) for step in self.steps):
+            matrix, sample = condense(matrix, sample)
         matrix, n_steps = take_rows(matrix, sample.rows), len(like.steps)
         prediction = np.full(len(matrix), self.start)
         risks = [sample.risk(like.loss, sample.spread(prediction))]
@@ -84,12 +89,17 @@ class Path:
 
 def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) -> Path:
     """Boost from the best constant until a step gains no more than the tolerance."""
+    if (own := getattr(plan.learner, "descend", None)) and plan.max_iter:
+        return cast(Path, own(features, sample, loss, plan))
+    if type(loss) is L2 and plan.learner.linear and plan.learning_rate < 1:
+        matrix, sample = condense(features.matrix, sample)
+        features = replace(features, matrix=matrix)
     has_constant = features.intercept or not plan.learner.linear
     # Steps find a constant that the columns only add up to; without steps, it is the start.
     has_constant = has_constant or (plan.max_iter == 0 and features.ones is not None)
-    start = _best_constant(sample, loss) if has_constant else 0.0
+    start = best_constant(sample, loss) if has_constant else 0.0
     prediction = np.full(len(sample.y), start)
-    current = _adapted(loss, sample, prediction)
+    current = adapted_to(loss, sample, prediction)
     start_risk = risk = sample.risk(current, prediction)
     if plan.max_iter == 0:
         is_optimum = features.intercept and features.matrix.shape[1] == 1
@@ -97,14 +107,14 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
 
     fitter = plan.learner.bind(features, sample.rows, sample.row_weights, plan.seed)
     family = canonical(loss)
-    spread = np.inf if type(loss) is L2 or family else _spread(sample, start)
+    spread = np.inf if type(loss) is L2 or family else typical_distance(sample, start)
     scale = start_risk if family else _gainable(current, sample, prediction, spread)
     q = pinball_level(loss) if isinstance(fitter, LeastSquares) else None
     finishes = isinstance(fitter, LeastSquares) and (q is not None or family is not None)
     least_gain = scale * max(plan.tol, 1e-15, finishes * _STALL * plan.learning_rate)
 
     steps: list[Step] = []
-    while True:
+    for _ in watched(itertools.count(), "boosting", plan.max_iter):
         piece, by_row = fitter(_negative_gradient(current, sample, prediction, spread))
         direction = sample.spread(by_row)
         length = plan.learning_rate * line_search(current, sample, prediction, direction)
@@ -115,7 +125,7 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
             break
         steps.append(Step(piece, length, after, risk - after))
         prediction, risk = moved, after
-        if (adapted := _adapted(loss, sample, prediction)) is not current:
+        if (adapted := adapted_to(loss, sample, prediction)) is not current:
             current, risk = adapted, sample.risk(adapted, prediction)
 
     # Where half the weight can be fitted exactly, Huber's transition collapses, leaving L1.
@@ -134,7 +144,7 @@ def descend(features: Features, sample: WeightedSample, loss: Loss, plan: Plan) 
     return Path(start, start_risk, tuple(steps), settled, current)
 
 
-def _spread(sample: WeightedSample, centre: float) -> float:
+def typical_distance(sample: WeightedSample, centre: float) -> float:
     """Return a typical distance from the centre, which no outlier can inflate."""
     sizes = np.abs(sample.y - centre)
     away = sizes > 0
@@ -151,21 +161,25 @@ def _gainable(loss: Loss, sample: WeightedSample, prediction: np.ndarray, spread
     return abs(risk - least if np.isfinite(least) else risk)
 
 
-def _adapted(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> Loss:
+def adapted_to(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> Loss:
+    """Let the loss adapt to the respondents' residuals, if it does."""
     if (adapt := getattr(loss, "adapt", None)) is None:
         return loss
     adapted: Loss = adapt((sample.y - prediction)[sample.real], sample.weights[sample.real])
     return adapted
 
 
-def _best_constant(sample: WeightedSample, loss: Loss) -> float:
+def best_constant(sample: WeightedSample, loss: Loss) -> float:
+    """Return the constant of least risk."""
     if type(loss) is L2:
         return float(sample.weights @ sample.y)
     if family := canonical(loss):
         return family.best_constant(sample.y, sample.weights)
     level = float(weighted_quantile(sample.y, sample.weights, 0.5))
+    if type(loss) is L1:
+        return level
     ones = np.ones(len(sample.y))
-    current = _adapted(loss, sample, level * ones)
+    current = adapted_to(loss, sample, level * ones)
     if type(loss) not in LOSSES.values():
         _check_gradient(current, sample, level * ones)
     return level + line_search(current, sample, level * ones, ones)
@@ -187,7 +201,7 @@ def _negative_gradient(
 def _check_gradient(loss: Loss, sample: WeightedSample, prediction: np.ndarray) -> None:
     """Refuse a user's loss whose gradient is not its slope: the descent would stop silently."""
     y = sample.y
-    nudge = 1e-5 * (_spread(sample, prediction[0]) or 1.0)
+    nudge = 1e-5 * (typical_distance(sample, prediction[0]) or 1.0)
     claimed = np.asarray(loss.gradient(y, prediction))
     above, below = (np.asarray(loss.value(y, prediction + step)) for step in (nudge, -nudge))
     if claimed.shape == above.shape == y.shape:

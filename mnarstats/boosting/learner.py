@@ -18,6 +18,7 @@ class Features:
     terms: tuple[slice, ...]
     smooth: tuple[bool, ...]
     intercept: bool  # If so, it is the first column and the first term.
+    names: tuple[str, ...] = ()
 
     @cached_property
     def ones(self) -> np.ndarray | None:
@@ -84,7 +85,10 @@ class Defaults:
 
 
 class Learner(Protocol):
-    """A base learner. One that is not `linear` has no coefficients, and always has a constant."""
+    """A base learner. One that is not `linear` has no coefficients, and always has a constant.
+
+    One with a `descend` method, like the function of that name, runs the whole descent itself.
+    """
 
     name: str
     linear: bool

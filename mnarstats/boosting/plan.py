@@ -1,26 +1,50 @@
 """Check the arguments that say how to boost, and fill in the learner's defaults."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.componentwise import Componentwise
 from mnarstats.boosting.descent import Plan
 from mnarstats.boosting.learner import Learner
+from mnarstats.boosting.lightgbm import LightGBM
 from mnarstats.boosting.regressor import Regressor
 from mnarstats.boosting.trees import Trees
 from mnarstats.errors import OptionError
 from mnarstats.support.options import choice, count, listing, number
 
-LEARNERS: dict[str, Any] = {"additive": Additive, "componentwise": Componentwise, "tree": Trees}
+LEARNERS: dict[str, Any] = {
+    "additive": Additive,
+    "componentwise": Componentwise,
+    "tree": Trees,
+    "lightgbm": LightGBM,
+}
 
 
 def make_plan(
-    learner: Any, learning_rate: Any, max_iter: Any, tol: Any, seed: Any, validated: bool
+    learner: Any,
+    learning_rate: Any,
+    max_iter: Any,
+    tol: Any,
+    seed: Any,
+    validated: bool,
+    params: Any = None,
 ) -> Plan:
     """Resolve the arguments of `fit`."""
     base: Learner
+    if params is not None and not (
+        learner == "lightgbm"
+        and isinstance(params, Mapping)
+        and all(isinstance(key, str) for key in params)
+    ):
+        raise OptionError(
+            "learner_params is a dict of LightGBM's parameters, for learner='lightgbm'."
+        )
     if isinstance(learner, str):
-        base = LEARNERS[choice("learner", learner, list(LEARNERS))]()
+        base = LEARNERS[choice("learner", learner, list(LEARNERS))](
+            **copy.deepcopy(dict(params or {}))
+        )
     elif not isinstance(learner, type) and all(
         hasattr(learner, method) for method in ("fit", "predict", "get_params")
     ):

@@ -12,6 +12,9 @@ from pandas.api import types
 from mnarstats.errors import DataError
 from mnarstats.support.options import listing
 
+# If so, a view is as safe from the caller's later edits as a copy.
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     """View a DataFrame, a polars frame, a mapping or one row as a DataFrame."""
@@ -84,6 +87,8 @@ def plain(column: pd.Series, name: str, mixed: bool = False) -> pd.Series:
         return column.astype("boolean")
     if types.is_complex_dtype(dtype):
         raise DataError(f"Column {name!r} holds complex numbers. Take their real part or modulus.")
+    if dtype == np.float64 and COPY_ON_WRITE:
+        return column
     if types.is_numeric_dtype(dtype):
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         return pd.Series(values, name=name, copy=False)

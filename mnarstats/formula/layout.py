@@ -54,8 +54,11 @@ class Layout:
         """Keep some terms, coded as they are here."""
         return Layout(tuple(terms), {c: self.factors[c] for term in terms for c in term.codes})
 
-    def assemble(self, values: Mapping[str, np.ndarray], n: int) -> np.ndarray:
-        """Multiply evaluated factors into the design matrix."""
+    def assemble(self, values: dict[str, np.ndarray], n: int) -> np.ndarray:
+        """Multiply evaluated factors into the design matrix.
+
+        A factor that is copied as it is becomes, in `values`, a view of that copy.
+        """
         matrix = np.empty((n, len(self.names)), order="F")
         start = 0
         for product in (product for term in self.terms for product in term.products):
@@ -65,6 +68,8 @@ class Layout:
                 # The first factor varies fastest, as in patsy's column names.
                 block = (part[:, :, None] * block[:, None, :]).reshape(n, -1) if position else part
             matrix[:, start : start + block.shape[1]] = block
+            if len(product) == 1 and product[0][1] is None and block.shape[1] > 1:
+                values[product[0][0]] = matrix[:, start : start + block.shape[1]]
             start += block.shape[1]
         return matrix
 

@@ -18,7 +18,7 @@ import patsy
 from pandas.api import types
 
 from mnarstats.errors import DataError, FormulaError, OptionError
-from mnarstats.formula.columns import as_dates, as_frame, one_column, plain
+from mnarstats.formula.columns import COPY_ON_WRITE, as_dates, as_frame, one_column, plain
 from mnarstats.formula.engine import Parsed, get_engine
 from mnarstats.formula.expansion import require_few_terms
 from mnarstats.formula.expressions import RESPONSE, is_simple, quoted_name
@@ -114,8 +114,7 @@ class Factor:
 
 def snapshot(data: Any) -> pd.DataFrame:
     """Copy the training data, so that the caller's later edits cannot reach the model."""
-    # Under copy-on-write a shallow copy is enough.
-    frame = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    frame = as_frame(data).copy(deep=not COPY_ON_WRITE)
     if not len(frame):
         raise DataError("The data is empty: it has no rows. Check the filter that made it.")
     return frame

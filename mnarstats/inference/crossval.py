@@ -9,9 +9,10 @@ from mnarstats.errors import ModelWarning, OptionError
 from mnarstats.inference.levels import Levels
 from mnarstats.losses.canonical import canonical
 from mnarstats.losses.sample import WeightedSample
-from mnarstats.numerics.linalg import leverage, orthonormalize, times
+from mnarstats.numerics.linalg import leverage, orthonormalize
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate, estimate
+from mnarstats.support.progress import watched
 from mnarstats.support.warn import warn
 
 LEVELS = np.linspace(0, 1, 1001)
@@ -32,7 +33,7 @@ def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
     rank = np.argsort(np.lexsort((fitted, responses.y, responses.observed)))
     fold = problem.survey.folds(n_folds, np.random.default_rng(fit.settings.plan.seed), rank)
     levels = Levels(problem, fit.settings.additive)
-    for number in range(n_folds):
+    for number in watched(range(n_folds), "cross-validation", n_folds):
         held_out = (fold == number) & ~levels.lost(fold != number)
         yield held_out, estimate(problem, fit.settings, ~held_out, fit.warm)
 
@@ -69,9 +70,8 @@ def held_out_errors(fit: Estimate) -> np.ndarray:
         errors = responses.y - fit.predictor.predict(matrix)
     elif fit.settings.additive:
         used = responses.respondent_weights if fit.imputes else weights
-        basis = times(matrix, orthonormalize(matrix, used).transform)
         # Dividing by one minus the leverage leaves each row out of a least-squares fit.
-        kept = np.maximum(1 - leverage(basis, used), 0.1)
+        kept = np.maximum(1 - leverage(matrix, used, orthonormalize(matrix, used).transform), 0.1)
         errors = (responses.y - fit.predictor.predict(matrix)) / kept
     else:
         errors, unscored = responses.y - fit.predictor.predict(matrix), responses.observed.copy()

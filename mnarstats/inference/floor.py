@@ -6,7 +6,7 @@ Such rows all but fit themselves, so they are given the noise of a typical row i
 import numpy as np
 
 from mnarstats.losses.canonical import canonical
-from mnarstats.numerics.linalg import leverage, orthonormalize, times
+from mnarstats.numerics.linalg import leverage, orthonormalize
 from mnarstats.pipeline import Corrected, Estimate
 
 _THIN = 0.3
@@ -14,14 +14,13 @@ _THIN = 0.3
 
 def _pulls(matrix: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the thin rows, and how a typical error in each moves the least-squares fit."""
-    transform = orthonormalize(matrix, weights).transform
-    basis = times(matrix, transform)
-    own = leverage(basis, weights)
+    basis = orthonormalize(matrix, weights)
+    own = leverage(matrix, weights, basis.transform)
     if not len(thin := np.flatnonzero(own > _THIN)):
         return thin, np.empty((matrix.shape[1], 0))
-    residuals, spare = y - basis @ ((weights * y) @ basis), weights @ (1 - own)
+    residuals, spare = y - matrix @ basis.solve((weights * y) @ matrix), weights @ (1 - own)
     noise = np.sqrt(weights @ residuals**2 / spare) if spare > 1e-9 * weights.sum() else np.nan
-    return thin, noise * transform @ (basis[thin].T * weights[thin])
+    return thin, noise * basis.solve(matrix[thin].T * weights[thin])
 
 
 def raise_root(fit: Estimate, root: np.ndarray) -> np.ndarray:

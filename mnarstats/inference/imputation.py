@@ -10,6 +10,7 @@ from scipy import optimize, special
 from mnarstats.errors import DataError, MNARError
 from mnarstats.inference.bootstrap import LevelLostError, Source
 from mnarstats.pipeline import Corrected
+from mnarstats.support.progress import watched
 
 Draw = Callable[[Corrected, np.random.Generator], np.ndarray]
 
@@ -23,22 +24,23 @@ def imputations(fit: Corrected, draw: Draw, m: int, seed: int) -> tuple[list[np.
     source = Source.of(fit)
     draws: list[np.ndarray] = []
     failed, replaced = 0, Counter[str]()
-    while len(draws) < m:
-        rng = np.random.default_rng([seed, len(draws) + failed])
-        try:
+    for number in watched(range(m), "imputations", m):
+        while len(draws) == number:
+            rng = np.random.default_rng([seed, number + failed])
             try:
-                refit = source.resample(rng)
-            except LevelLostError as error:
+                try:
+                    refit = source.resample(rng)
+                except LevelLostError as error:
+                    replaced[str(error)] += 1
+                    refit = source.resample(rng, positive=True)
+                draws.append(draw(cast(Corrected, refit), rng))
+            except MNARError as error:
                 replaced[str(error)] += 1
-                refit = source.resample(rng, positive=True)
-            draws.append(draw(cast(Corrected, refit), rng))
-        except MNARError as error:
-            replaced[str(error)] += 1
-            if (failed := failed + 1) > m + 10:
-                raise DataError(
-                    f"Cannot impute, because most resamples fail. {error} Fix gamma_y, or "
-                    "simplify the formulas."
-                ) from None
+                if (failed := failed + 1) > m + 10:
+                    raise DataError(
+                        f"Cannot impute, because most resamples fail. {error} Fix gamma_y, or "
+                        "simplify the formulas."
+                    ) from None
     return draws, replaced
 
 

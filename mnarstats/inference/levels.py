@@ -28,7 +28,11 @@ class Levels:
     def _undetermined(self, weights: np.ndarray) -> np.ndarray:
         marked = np.zeros(len(weights), dtype=bool)
         for rows, matrix in self._blocks():
-            if (null := orthonormalize(matrix, weights[rows]).null).size:
+            own, step = weights[rows], len(matrix) // 2000
+            # On large data, a few rows usually determine every column already.
+            if step > 2 and not orthonormalize(matrix[::step], own[::step]).dropped:
+                continue
+            if (null := orthonormalize(matrix, own).null).size:
                 sizes = np.abs(matrix).max(axis=0) @ np.abs(null)
                 marked[rows] |= (np.abs(matrix @ null) > 1e-7 * sizes).any(axis=1)
         return marked
@@ -39,7 +43,8 @@ class Levels:
             yield every, features.matrix
         else:
             ones = np.ones(len(features.matrix))
-            yield from ((every, np.c_[ones, features.matrix[:, term]]) for term in features.terms)
+            for term in features.terms[features.intercept :]:
+                yield every, np.vstack([ones, features.matrix.T[term]]).T
         if nuisance is not None:
             yield every, nuisance.design.matrix[:, : nuisance.design.n_fixed]
             yield from ((cell.rows, cell.design) for cell in nuisance.outcome.cells)

@@ -13,6 +13,7 @@ import numpy as np
 from mnarstats.nuisance.profile import Profile
 from mnarstats.nuisance.solver import Solution
 from mnarstats.pipeline import Corrected
+from mnarstats.support.progress import watched
 from mnarstats.survey.design import critical_value
 
 Limits = tuple[np.ndarray, np.ndarray]
@@ -105,7 +106,7 @@ class ScorePath:
     def band(self, estimator: Estimator) -> Band:
         """Evaluate an estimator at each."""
         estimates, roots = [], []
-        for phi in self.points:
+        for phi in watched(self.points, "score set", len(self.points)):
             solution = Solution(self.fit.propensity.point.equation(phi), len(phi) - 1, True)
             values, root = estimator(
                 self.fit.fixed_at(phi[-1] * self.fit.nuisance.design.unit, solution)

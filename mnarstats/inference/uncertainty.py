@@ -16,11 +16,10 @@ from mnarstats.inference.floor import raise_root
 from mnarstats.inference.scoreset import Band, ScorePath
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.pipeline import Corrected, Estimate
+from mnarstats.support.progress import PATIENCE
 from mnarstats.support.warn import warn
 
 N_REPS = 200
-# Nobody asked for these refits, so their bar shows only if they keep the user waiting.
-_DELAY = 2
 
 
 class Uncertainty:
@@ -131,9 +130,9 @@ class Uncertainty:
             return []
         refits = Refits(Source.of(self.fit, boosts), keep)
         if self.replicates:
-            outcomes = refits.replicated(self.replicates.factors, _DELAY)
+            outcomes = refits.replicated(self.replicates.factors, PATIENCE)
         else:
-            outcomes = refits.resampled(N_REPS, self.fit.settings.plan.seed, None, True, _DELAY)
+            outcomes = refits.resampled(N_REPS, self.fit.settings.plan.seed, None, True, PATIENCE)
         self.complaint = failures_of(
             outcomes, "replicates" if self.replicates else "bootstrap replicates"
         )[1]

@@ -55,16 +55,20 @@ class MissingnessDesign:
         """The last coefficient that one unit of the last `phi` stands for."""
         return float(self.transform[-1, -1])
 
-    def varying_at(self, values: np.ndarray) -> np.ndarray:
-        """Return the varying columns at each row's nodes: rows by nodes by columns."""
-        n, k = len(self.y), self.n_fixed
-        own = self.matrix[:, None, k:]
+    def varying_at(self, values: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the varying columns at the nodes of `some` rows: rows by nodes by columns."""
+        k, y = self.n_fixed, self.y[some]
+        own = self.matrix[some, None, k:]
         if self.slope is not None:
-            return own + (values - self.y[:, None])[:, :, None] * self.slope[:, None, :]
-        rows = np.arange(n)
-        values = np.broadcast_to(values, (n, values.shape[-1]))
-        raw = self.terms(rows.repeat(values.shape[1]), values.ravel()).reshape(*values.shape, -1)
-        return own + (raw - self.terms(rows, self.y)[:, None, :]) @ self.transform[k:, k:]
+            slope = self.slope if len(self.slope) == 1 else self.slope[some]
+            return own + (values - y[:, None])[:, :, None] * slope[:, None, :]
+        rows = np.arange(len(self.y))[some]
+        values = np.broadcast_to(values, (len(rows), values.shape[-1]))
+        raw = self.terms(np.tile(rows, values.shape[1]), values.T.ravel()).T.reshape(
+            -1, *values.T.shape
+        )
+        moved = np.tensordot(self.transform[k:, k:].T, raw - self.terms(rows, y).T[:, None, :], 1)
+        return own + moved.T
 
 
 def raw_design(

@@ -10,12 +10,15 @@ from scipy import special
 
 from mnarstats.errors import DataError
 from mnarstats.nuisance.design import MissingnessDesign
+from mnarstats.nuisance.integrals import integrate
 from mnarstats.nuisance.law import Law, Responses
 from mnarstats.nuisance.links import MAX_LOG_ODDS, Link
+from mnarstats.nuisance.normal import N_NODES, NormalLaw
 from mnarstats.numerics.linalg import gram, times
 
 # Standard errors allow for penalised coefficients this many times as large as their prior expects.
 ALLOWANCE = 2.0
+_LARGE = 5000
 
 
 class Equation:
@@ -39,6 +42,7 @@ class Equation:
         self.design, self.law, self.responses, self.link = design, law, responses, link
         self.prior, self.n_params = np.empty((0, design.matrix.shape[1])), law.n_params
         self.n_fixed, self.transform = design.n_fixed, design.transform
+        self._rules: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         one_tilt = design.slope is not None and len(design.slope) == 1
         self.closed_form = link.name == "logit" and (one_tilt or law.parametric)
 
@@ -80,44 +84,84 @@ class Equation:
                 "response formula instead, and use plain Y."
             )
         varying[undefined] = 0
-        return varying, np.where(undefined, -np.inf, log_mass)
+        # Column-major, since sums run over the few nodes.
+        return np.asfortranarray(varying), np.asfortranarray(np.where(undefined, -np.inf, log_mass))
 
     @cached_property
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The result of `on_nodes` for the law's own nodes."""
         return self.on_nodes(*self.law.nodes())
 
+    def enough_nodes(self, phi: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """On large data, take a shorter rule if it agrees with the full one on a few rows."""
+        n, law = len(self.design.y), self.law
+        if n < _LARGE or not isinstance(law, NormalLaw):
+            return self.nodes
+        rows = np.arange(0, n, n // 200)
+        index = self.design.matrix[rows, : self.n_fixed] @ (
+            np.zeros(self.n_fixed) if phi is None else phi[: self.n_fixed]
+        )
+
+        def trial(size: int) -> np.ndarray:
+            values, log_mass = law.nodes(size, rows)
+            varying = self.design.varying_at(values, rows)
+            if phi is None:
+                return np.einsum("k,ikj->ij", np.exp(log_mass), varying)
+            above, _, damping, _ = integrate(
+                self.link, index[:, None] + varying @ phi[self.n_fixed :], log_mass
+            )
+            return np.c_[damping, damping[:, None] * np.einsum("ik,ikj->ij", above, varying)]
+
+        full = trial(N_NODES)
+        for size in (6, 8, 12):
+            if np.abs(trial(size) - full).mean() < 1e-6:
+                if size not in self._rules:
+                    self._rules[size] = self.on_nodes(*law.nodes(size))
+                return self._rules[size]
+        return self.nodes
+
     def eta_on(self, varying: np.ndarray, phi: np.ndarray) -> np.ndarray:
         """Return the linear predictor at every row's nodes."""
         k = self.design.n_fixed
-        return (self.design.matrix[:, :k] @ phi[:k])[:, None] + varying @ phi[k:]
+        return (self.design.matrix[:, :k] @ phi[:k])[:, None] + np.einsum(
+            "ikj,j->ik", varying, phi[k:]
+        )
 
     @cached_property
     def expected(self) -> np.ndarray:
         """The respondents' mean of each varying column, given the covariates."""
         if self.design.slope is not None:
             return self.design.varying_at(self.law.mean[:, None])[:, 0]
-        varying, log_mass = self.nodes
+        varying, log_mass = self.enough_nodes(None)
         return np.einsum("ik,ikj->ij", special.softmax(log_mass, axis=1), varying)
 
 
 class Point:
     """An equation at some coefficients, with the odds of not responding that they give.
 
-    Unless a subclass has other `rows`, row i's instrument is `damping[i] * direction[i]`.
+    Unless a subclass has other `rows`, row i's instrument is `damping[i] * direction[i]`: the
+    design's row, with `shift` added to the columns in the response.
     """
 
     damping: np.ndarray
-    direction: np.ndarray
+    shift: np.ndarray
     scale: np.ndarray
     value: np.ndarray
 
     def locate(self, equation: Equation, phi: np.ndarray, eta: np.ndarray) -> None:
-        """Set the respondents' odds from their linear predictor."""
+        """Set the respondents' linear predictor."""
         self.equation, self.phi, self.eta = equation, phi, eta
-        self.odds = equation.link.odds(eta) * equation.responses.observed
-        self.residual = ~equation.responses.observed - self.odds
         self.at_random = not phi[equation.n_fixed :].any()
+
+    @cached_property
+    def odds(self) -> np.ndarray:
+        """Each respondent's odds of not responding; 0 for nonrespondents."""
+        return self.equation.link.odds(self.eta) * self.equation.responses.observed
+
+    @property
+    def residual(self) -> np.ndarray:
+        """Each row's `1 - r / pi`."""
+        return ~self.equation.responses.observed - self.odds
 
     def _sum_up(self) -> None:
         """Evaluate the equation, once the instrument is set."""
@@ -127,7 +171,7 @@ class Point:
             score = equation.link.log_cdf_derivatives(self.eta[capped])[0]
             self.damping[capped] = score / self.odds[capped]
         self.scale = equation.responses.weights * self.damping
-        self.value = (self.scale * self.residual) @ self.direction
+        self.value = self.along(self.scale * self.residual)
 
     @property
     def odds_decay(self) -> np.ndarray:
@@ -144,13 +188,36 @@ class Point:
 
     def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray:
         """Combine each row's terms of the first equations: as they are, or had it been `absent`."""
-        terms = times(self.direction[:, : len(combination)], combination)
+        design, k = self.equation.design, self.equation.n_fixed
+        terms = times(design.matrix[:, : len(combination)], combination)
+        for column, by in zip(self.shift.T, combination[k:], strict=False):
+            for term, each in zip(terms.T, by, strict=True):
+                term += each * column
         terms *= (self.scale if absent else self.scale * self.residual)[:, None]
         return terms
 
+    def along(self, weights: np.ndarray) -> np.ndarray:
+        """Sum the directions."""
+        total = weights @ self.equation.design.matrix
+        total[self.equation.n_fixed :] += weights @ self.shift
+        return total
+
+    def cross(self, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Sum the directions' products with other columns."""
+        total = gram(self.equation.design.matrix, weights, right)
+        total[self.equation.n_fixed :] += (self.shift.T * weights) @ right
+        return total
+
+    @property
+    def direction(self) -> np.ndarray:
+        """The directions in full, which the solver avoids since they are as large as the design."""
+        direction = self.equation.design.matrix.copy(order="F")
+        direction[:, self.equation.n_fixed :] += self.shift
+        return direction
+
     def frozen_jacobian(self) -> np.ndarray:
         """Return the Jacobian with the instrument held still."""
-        return gram(self.direction, self.scale * self.odds_decay, self.equation.design.matrix)
+        return self.cross(self.scale * self.odds_decay, self.equation.design.matrix)
 
     @cached_property
     def jacobian(self) -> np.ndarray:
@@ -170,8 +237,7 @@ class ClosedForm(Point):
         self.g = self.slope @ self.phi[k:]
         self.tilt = self.equation.law.tilt(self.g)
         self.damping = special.expit(self.eta - self.g * design.y - self.tilt.log_ratio)
-        self.direction = design.matrix.copy(order="F")
-        self.direction[:, k:] += (self.tilt.mean - design.y)[:, None] * self.slope
+        self.shift = (self.tilt.mean - design.y)[:, None] * self.slope
         self._sum_up()
 
     def _jacobian(self) -> np.ndarray:
@@ -179,14 +245,14 @@ class ClosedForm(Point):
         k = design.n_fixed
         weighted = self.scale * self.residual
         moving = weighted * (1 - self.damping)
-        jacobian = gram(self.direction, self.scale * self.odds + moving, design.matrix)
+        jacobian = self.cross(self.scale * self.odds + moving, design.matrix)
         moving *= 2 * tilt.mean_twice - tilt.mean - design.y
         weighted *= tilt.variance
         if len(slope) == 1:
-            jacobian[:, k:] += (moving @ self.direction)[:, None] * slope
+            jacobian[:, k:] += self.along(moving)[:, None] * slope
             jacobian[k:, k:] -= weighted.sum() * slope.T * slope
         else:
-            jacobian[:, k:] += gram(self.direction, moving, slope)
+            jacobian[:, k:] += self.cross(moving, slope)
             jacobian[k:, k:] -= gram(slope, weighted)
         return jacobian
 
@@ -197,43 +263,29 @@ class _Quadrature(Point):
     def __init__(self, equation: Equation, phi: np.ndarray) -> None:
         design, link = equation.design, equation.link
         self.locate(equation, phi, design.matrix @ phi)
-        varying, log_mass = self.equation.nodes
-        # Further out, differences of the probit's logs are rounding error.
-        eta = np.clip(self.equation.eta_on(varying, self.phi), -300, 300)
-        log_p, log_q, log_f = link.log_cdf(eta), link.log_cdf(-eta), link.log_pdf(eta)
-        self.above, log_above = _normalise(log_mass + log_f - 2 * log_p)
-        self.below, log_below = _normalise(log_mass + log_q - 2 * log_p)
-        self.logs = eta, log_p, log_q, log_f
-        self.damping = np.exp(log_above - log_below)
-        self.direction = design.matrix.copy(order="F")
-        self.direction[:, design.n_fixed :] = np.einsum("ik,ikj->ij", self.above, varying)
+        self.varying, log_mass = equation.enough_nodes(phi)
+        self._parts = integrate(link, equation.eta_on(self.varying, phi), log_mass)
+        self.damping = self._parts[2]
+        self.shift = (
+            np.einsum("ik,ikj->ij", self._parts[0], self.varying)
+            - design.matrix[:, design.n_fixed :]
+        )
         self._sum_up()
 
     def _jacobian(self) -> np.ndarray:
-        design, link = self.equation.design, self.equation.link
-        k, varying = design.n_fixed, self.equation.nodes[0]
-        fixed = design.matrix[:, :k]
-        eta, log_p, log_q, log_f = self.logs
-        twice = 2 * np.exp(log_f - log_p)
-        weighted = (self.scale * self.residual)[:, None]
-        above = weighted * self.above * (link.log_pdf_slope(eta) - twice)
-        below = weighted * self.below * (np.exp(log_f - log_q) + twice)
-
-        def summed(mass: np.ndarray) -> np.ndarray:
-            return np.hstack(
-                [mass.sum(axis=1)[:, None] * fixed, np.einsum("ik,ikj->ij", mass, varying)]
-            )
-
-        first = summed(above)
-        flat = varying.reshape(-1, design.n_varying)
-        numerator = np.block(
-            [[fixed.T @ first], [first[:, k:].T @ fixed, gram(flat, above.ravel())]]
+        design, varying, (above, below, _, slopes) = self.equation.design, self.varying, self._parts
+        k, weighted = design.n_fixed, self.scale * self.residual
+        fixed, (above, below) = (
+            design.matrix[:, :k],
+            (mass * slope for mass, slope in zip((above, below), slopes(), strict=True)),
         )
-        return self.frozen_jacobian() + numerator + self.direction.T @ summed(below)
-
-
-def _normalise(log_mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    peak = log_mass.max(axis=1, keepdims=True)
-    mass = np.exp(log_mass - peak)
-    total = mass.sum(axis=1, keepdims=True)
-    return mass / total, (peak + np.log(total))[:, 0]
+        first, second = (np.einsum("ik,ikj->ij", mass, varying) for mass in (above, below))
+        side = gram(fixed, weighted, first)
+        corner = np.einsum(
+            "ikj,ikl->jl", (weighted[:, None] * above)[:, :, None] * varying, varying
+        )
+        numerator = np.block([[gram(fixed, weighted * above.sum(axis=1)), side], [side.T, corner]])
+        denominator = np.hstack(
+            [self.cross(weighted * below.sum(axis=1), fixed), self.cross(weighted, second)]
+        )
+        return self.frozen_jacobian() + numerator + denominator

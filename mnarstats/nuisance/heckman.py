@@ -6,6 +6,7 @@ a respondent's linear predictor is `a sqrt(1 + t^2) + g (s - m)`. `phi` holds th
 """
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +17,7 @@ from mnarstats.nuisance.law import Law, Responses
 from mnarstats.nuisance.likelihood import maximise
 from mnarstats.nuisance.links import Link
 from mnarstats.nuisance.objective import Objective
-from mnarstats.numerics.linalg import gram, orthonormalize, solve_square
+from mnarstats.numerics.linalg import gram, orthonormalize, solve_square, times
 from mnarstats.survey.design import Survey
 
 # `t` at a correlation of 0.999, where the search ends.
@@ -41,7 +42,8 @@ class Heckman(Objective):
         k, weights, seen = design.n_fixed, responses.weights, responses.observed
         self.excluded, self.spread = excluded, responses.moments()[1]
         self.selection, self.s = design.matrix[:, :k], responses.y / self.spread
-        self.regression = regression * np.sqrt(responses.respondent_weights.sum())
+        shares = responses.respondent_weights / responses.respondent_weights.sum()
+        self.regression = times(regression, orthonormalize(regression, shares).transform)
         self.n_fixed, self.per_phi = k + regression.shape[1] + 1, design.unit * self.spread
         self.prior = np.empty((0, self.n_fixed + 1))
         self.transform = linalg.block_diag(
@@ -50,34 +52,38 @@ class Heckman(Objective):
 
         delta = maximise(self.selection, 0.0, seen, weights, link, 1e-6, 1e-8)
         mills, bend = link.log_cdf_derivatives(self.selection @ delta)
-        both, shares = (
-            np.c_[self.regression, mills],
-            responses.respondent_weights / responses.respondent_weights.sum(),
-        )
+        both = np.vstack([self.regression.T, mills]).T
         coef = orthonormalize(both, shares).solve((shares * self.s) @ both)
         sigma = np.sqrt(max(shares @ ((self.s - both @ coef) ** 2 + coef[-1] ** 2 * bend), 1e-12))
         rho = np.clip(coef[-1] / sigma, -0.9, 0.9)
         start = np.r_[
             delta, coef[:-1], np.log(sigma), rho / np.sqrt(1 - rho**2) / sigma / self.per_phi
         ]
-        self.best = self.minimise(start, len(start))[0]
+        self.best, self.solved = self.minimise(start, len(start))
 
     def __call__(self, phi: np.ndarray) -> "HeckmanPoint":
         """Evaluate at some coefficients."""
         return HeckmanPoint(self, phi)
 
-    def deviance(self, phi: np.ndarray) -> float:
+    def deviance(self, point: Point) -> float:
         """Return minus twice the log likelihood, up to a constant."""
-        return self(phi).deviance
+        return cast(HeckmanPoint, point).deviance
 
-    def minimise(self, phi: np.ndarray, n_free: int) -> tuple["HeckmanPoint", bool]:
+    def minimise(
+        self, phi: np.ndarray, n_free: int, tol: float = 0.0
+    ) -> tuple["HeckmanPoint", bool]:
         """Run Newton's method, downhill even where the likelihood is not concave."""
-        point, step = self(phi), np.zeros(len(phi))
+        # A test's statistic needs the deviance only to a hundredth.
+        point, step, enough = self(phi), np.zeros(len(phi)), max(1e4 * tol, 1e-11)
+        gain, hessian = np.inf, self.best.jacobian if n_free < len(phi) else point.jacobian
         for _ in range(100):
-            sizes, axes = np.linalg.eigh(point.jacobian[:n_free, :n_free])
-            step[:n_free] = axes @ (point.value[:n_free] @ axes / np.abs(sizes).clip(1e-9))
+            sizes, axes = np.linalg.eigh(hessian[:n_free, :n_free])
+            step[:n_free], before = (
+                axes @ (point.value[:n_free] @ axes / np.abs(sizes).clip(1e-9)),
+                gain,
+            )
             at_bound = n_free == len(phi) and abs(point.t) > _BOUND
-            if (gain := step @ point.value) < 1e-12 or at_bound:
+            if (gain := step @ point.value) < enough or at_bound:
                 break
             for length in 0.4 ** np.arange(15) / max(np.abs(step).max(), 1):
                 trial = self(point.phi - length * step)
@@ -86,7 +92,10 @@ class Heckman(Objective):
                     break
             else:
                 break
-        return point, bool(gain < 1e-4 or at_bound)
+            # The Hessian is dear, so it is kept while it still brings a fast fall.
+            if gain > min(0.01 * before, 100) or length < 1:
+                hessian = point.jacobian
+        return point, bool(gain < max(enough, 1e-4) or at_bound)
 
     def exclusion(self, survey: Survey) -> tuple[float, int]:
         """Return Wald's statistic and df for the excluded columns in a probit of responding."""
@@ -139,8 +148,11 @@ class _Index:
     def chain(self, parts: list) -> np.ndarray:
         """Turn derivatives in the four parts into those in `phi`, row by row."""
         selection, regression = self.matrices
-        last = np.broadcast_arrays(parts[2], parts[3] * self.per_phi, self.a)[:2]
-        return np.vstack([selection.T * parts[0], regression.T * parts[1], *last]).T
+        table = np.empty((selection.shape[1] + regression.shape[1] + 2, len(self.a)))
+        np.multiply(selection.T, parts[0], out=table[: selection.shape[1]])
+        np.multiply(regression.T, parts[1], out=table[selection.shape[1] : -2])
+        table[-2], table[-1] = parts[2], parts[3] * self.per_phi
+        return table.T
 
     def gradient(self) -> np.ndarray:
         return self.chain(self.parts())
@@ -198,7 +210,9 @@ class HeckmanPoint(Point):
             if absent
             else self._scores
         )
-        return self.scale[:, None] * (index.chain(parts)[:, : len(combination)] @ combination)
+        terms = times(index.chain(parts)[:, : len(combination)], combination)
+        terms *= self.scale[:, None]
+        return terms
 
     def frozen_jacobian(self) -> np.ndarray:
         """Return the observed information."""
@@ -224,7 +238,11 @@ class HeckmanPoint(Point):
                     - normal.get((i, j), 0)
                 )
                 weights = self.scale * np.where(seen, second, bend if j == 0 else 0)
-                blocks[i, j] = gram(matrices[i], weights, matrices[j])
+                blocks[i, j] = (
+                    (matrices[j].T * weights @ matrices[i]).T
+                    if j > 1
+                    else gram(matrices[i], weights, None if i == j else matrices[j])
+                )
                 blocks[j, i] = blocks[i, j].T
         return np.block([[blocks[i, j] for j in range(4)] for i in range(4)])
 

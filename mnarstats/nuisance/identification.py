@@ -11,7 +11,7 @@ from mnarstats.nuisance.heckman import Heckman
 from mnarstats.nuisance.profile import Profile, efficient_score, reach
 from mnarstats.nuisance.propensity import covariance, fit_propensity
 from mnarstats.nuisance.solver import Solution, consistent_start, solve
-from mnarstats.numerics.linalg import rough_inverse_root
+from mnarstats.numerics.linalg import residuals_on
 from mnarstats.survey.design import Survey, critical_value
 
 # The first stage needs this much Wald statistic beyond what its parameters get by chance ...
@@ -64,11 +64,9 @@ def first_stage(
     stages = []
     for j, position in enumerate(free):
         columns = [*known, *np.delete(expected, j, axis=1).T]
-        others = np.array(columns).reshape(len(columns), len(weights)).T
-        root = rough_inverse_root(others, weights)
         pair = np.array([expected[:, j], design.matrix[:, position]])
-        signal, target = pair - ((pair * weights) @ others @ root @ root.T) @ others.T
-        df = max(equation.n_params - root.shape[1], 1)
+        (signal, target), rank = residuals_on(columns, weights, pair)
+        df = max(equation.n_params - rank, 1)
         size = weights @ signal**2
         if size < 1e-14 * weights.sum():
             return FirstStage(0.0, df, exists=False)

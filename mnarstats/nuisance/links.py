@@ -26,12 +26,32 @@ class Link:
         """Return the log odds of not responding."""
         return -eta if self.name == "logit" else self.log_cdf(-eta) - self.log_cdf(eta)
 
+    def probabilities(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the probabilities of responding and of not, and the density; not far out."""
+        if self.name == "logit":
+            odds = np.exp(-eta)
+            p = 1 / (1 + odds)
+            return p, odds * p, odds * p * p
+        rarer, positive = special.ndtr(-np.abs(eta)), eta > 0
+        return (
+            np.where(positive, 1 - rarer, rarer),
+            np.where(positive, rarer, 1 - rarer),
+            np.exp(self.log_pdf(eta)),
+        )
+
     def odds(self, eta: np.ndarray) -> np.ndarray:
         """Return the odds of not responding."""
+        if self.name != "logit" and np.abs(eta).max(initial=0) < 10:
+            p, q, _ = self.probabilities(eta)
+            return q / p
         return np.exp(np.minimum(self.log_odds(eta), MAX_LOG_ODDS))
 
     def odds_decay(self, eta: np.ndarray) -> np.ndarray:
         """Return minus the derivative of the odds."""
+        if self.name == "logit":
+            return self.odds(eta)
+        if np.abs(eta).max(initial=0) < 10:
+            return np.exp(self.log_pdf(eta)) / special.ndtr(eta) ** 2
         return self.odds(eta) * (
             self.log_cdf_derivatives(eta)[0] + self.log_cdf_derivatives(-eta)[0]
         )

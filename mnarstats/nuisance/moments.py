@@ -72,7 +72,7 @@ class Moments(Objective):
         spread = self.base - np.minimum(first.odds, MAX_ODDS)[:, None] * self.instruments
         spread[:, 0] -= (known and known.inflation) or 0
         self.root = rough_inverse_root(spread, weights)
-        self.best = self.minimise(first.phi, len(start))[0]
+        self.best, self.solved = self.minimise(first.phi, len(start))
 
     def __call__(self, phi: np.ndarray) -> "MomentPoint":
         """Evaluate at some coefficients."""
@@ -95,17 +95,21 @@ class Moments(Objective):
         moved = gram(self.own, self.link.odds_decay(self.matrix @ phi), self.matrix)
         return np.vstack([self.root.T @ moved, self.prior])
 
-    def deviance(self, phi: np.ndarray) -> float:
+    def deviance(self, point: Point) -> float:
         """Return the sum of squares of `gaps`."""
-        return float((self.gaps(phi) ** 2).sum())
+        return float((self.gaps(point.phi) ** 2).sum())
 
-    def minimise(self, phi: np.ndarray, n_free: int) -> tuple["MomentPoint", bool]:
+    def minimise(
+        self, phi: np.ndarray, n_free: int, tol: float = 0.0
+    ) -> tuple["MomentPoint", bool]:
         """Run Gauss-Newton. With no moment to spare, only a root is a solution."""
         gaps, step = self.gaps(phi), np.zeros(len(phi))
         for _ in range(100):
             slopes = self.slopes(phi)[:, :n_free]
             step[:n_free] = np.linalg.lstsq(slopes, gaps, rcond=1e-10)[0]
-            if (gain := gaps @ slopes @ step[:n_free]) < (1e-10 if len(gaps) > n_free else 1e-18):
+            if (gain := gaps @ slopes @ step[:n_free]) < max(
+                tol, 1e-10 if len(gaps) > n_free else 1e-18
+            ):
                 break
             for length in 0.4 ** np.arange(15) / max(np.abs(step).max(), 1):
                 trial = self.gaps(phi - length * step)

@@ -132,7 +132,13 @@ def table_quantile(
 
 def tilted(point: Point, inverse_propensity: np.ndarray) -> Nonrespondents:
     """Apply Bayes' rule to the respondents' law, which needs no weights."""
-    law = point.equation.law
+    equation, law = point.equation, point.equation.law
+    if (
+        equation.closed_form
+        and equation.design.slope is not None
+        and not isinstance(point, ClosedForm)
+    ):
+        point = ClosedForm(equation, point.phi, equation.design.slope)
     if isinstance(point, ClosedForm) and isinstance(law, NormalLaw):
         return Shifted(point, law)
     return Tabulated(point)

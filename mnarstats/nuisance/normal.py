@@ -1,5 +1,6 @@
 """The normal model of the respondents, overall or cell by cell."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,8 @@ from mnarstats.errors import DataError
 from mnarstats.nuisance.law import Responses, Tilt
 from mnarstats.numerics.linalg import Basis, orthonormalize
 
-_POINTS, _MASSES = hermegauss(24)
+N_NODES = 24
+_rule = functools.cache(hermegauss)
 
 # Each term is its columns and the set of its factors, which is empty for the intercept.
 Terms = tuple[tuple[slice, frozenset[str]], ...]
@@ -45,9 +47,12 @@ class NormalLaw:
         mean = self.mean - shift
         return Tilt(g * (shift / 2 - mean), mean, self.variance, mean - shift)
 
-    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+    def nodes(
+        self, size: int = N_NODES, rows: np.ndarray | slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return Gauss-Hermite nodes."""
-        return self.at(_POINTS), np.log(_MASSES / _MASSES.sum())
+        points, masses = _rule(size)
+        return self.at(points, rows), np.log(masses / masses.sum())
 
     def misfit(self, responses: Responses) -> tuple[float, float] | None:
         """Return the residuals' skewness and excess kurtosis, if they are plainly not normal."""
@@ -59,9 +64,9 @@ class NormalLaw:
         large = abs(skewness) > 0.5 or kurtosis > 1.5
         return (float(skewness), float(kurtosis)) if large and jarque_bera > 30 else None
 
-    def at(self, standard: np.ndarray) -> np.ndarray:
-        """Place standard normal values on every row."""
-        return self.mean[:, None] + np.sqrt(self.variance)[:, None] * standard
+    def at(self, standard: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Place standard normal values on each row."""
+        return self.mean[rows, None] + np.sqrt(self.variance[rows, None]) * standard
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from mnarstats.nuisance.equation import Equation, Point
 from mnarstats.nuisance.objective import Objective
 from mnarstats.nuisance.solver import EXACT, ROUGH, Solution, balanced, consistent_start, solve
 from mnarstats.numerics.linalg import solve_square
+from mnarstats.support.progress import watched
 from mnarstats.survey.design import Survey, critical_value, effective_size
 
 # The search covers log odds ratios up to this, per residual standard deviation of the response.
@@ -103,7 +104,7 @@ class Profile:
         grid = [0.0, *known]
         self.statistic(0.0)
         for side in (-1, 1):
-            for value in side * limit * np.arange(1, 21) / 20:
+            for value in watched(side * limit * np.arange(1, 21) / 20, "score test", 20):
                 grid.append(value)
                 rejected = abs(self.statistic(value)) > critical
                 past = all(side * (value - root) > 0 for root in known)
@@ -144,7 +145,8 @@ class Profile:
         statistic, tangent = np.nan, np.zeros(k + 1)
         if solution.converged:
             statistic = self._test(point)
-            tangent = np.r_[-solve_square(point.jacobian[:k, :k], point.jacobian[:k, k]), 1]
+            near = self.equation.best if isinstance(self.equation, Objective) else point
+            tangent = np.r_[-solve_square(near.jacobian[:k, :k], near.jacobian[:k, k]), 1]
         weights = self.equation.responses.respondent_weights
         support = effective_size(point.scale * point.odds) / effective_size(weights)
         self.stops[float(point.phi[-1])] = Stop(point.phi, tangent, float(statistic), support)

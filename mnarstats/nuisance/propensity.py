@@ -24,6 +24,8 @@ def fit_propensity(
     block = equation.transform[len(equation.transform) - len(values) :, n_free:]
     fixed = solve_square(block, np.array(values, dtype=float))
     if isinstance(equation, Objective):
+        if not values:
+            return Solution(equation.best, n_free, equation.solved)
         return solve(equation, consistent_start(equation, n_free, fixed), n_free)
     tol = EXACT if warm is None else ROUGH
     if warm is not None:
@@ -101,7 +103,10 @@ def separated(solution: Solution) -> np.ndarray:
     k = design.n_fixed
     marked = np.zeros(len(design.transform), dtype=bool)
     if k:
-        _, sizes, directions = np.linalg.svd(point.frozen_jacobian()[:k, :k])
+        information = (
+            point.jacobian if isinstance(point.equation, Objective) else point.frozen_jacobian()
+        )
+        _, sizes, directions = np.linalg.svd(information[:k, :k])
         flat = directions[sizes < 1e-6 * (point.scale @ point.odds_decay)]
         transform = design.transform[:k, :k]
         moved = np.abs(transform @ flat.T).max(axis=1, initial=0)

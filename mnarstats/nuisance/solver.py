@@ -66,7 +66,7 @@ def balanced(equation: Equation, phi: np.ndarray) -> np.ndarray:
 def solve(equation: Equation, start: np.ndarray, n_free: int, tol: float = EXACT) -> Solution:
     """Solve for the first `n_free` coefficients, holding the others at their starting values."""
     if isinstance(equation, Objective):
-        point, converged = equation.minimise(start, n_free)
+        point, converged = equation.minimise(start, n_free, tol)
         return Solution(point, n_free, converged)
     point = equation(start)
     merit = _merit(point, n_free)
@@ -106,5 +106,8 @@ def _is_root(point: Point, n_free: int) -> bool:
     if not point.at_random and weights @ point.odds > 100 * weights.sum():
         return False  # The instrument has vanished on the rows whose weights explode.
     value = point.value[:n_free]
-    spread = gram(point.direction[:, :n_free], point.scale**2 * point.equation.design.tame)
+    design, squares = point.equation.design, point.scale**2 * point.equation.design.tame
+    spread = point.cross(squares, design.matrix)
+    spread[:, design.n_fixed :] += point.cross(squares, point.shift)
+    spread = spread[:n_free, :n_free]
     return bool(abs(value @ solve_square(spread, value)) < 1e-3)

@@ -1,11 +1,12 @@
 """Weighted least squares that is fast on ordinary designs and exact on awkward ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
-_CHUNK = 8192
+_CHUNK = 2048
 # A Gram matrix resolves a column whose residual holds this share of its sum of squares.
 _RESOLVED = 1e-6
 # Below this share of the terms that cancelled in it, a residual is rounding error.
@@ -14,6 +15,13 @@ _NEGLIGIBLE = 2e-13
 
 def gram(left: np.ndarray, weights: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
     """Return `left' diag(weights) right`, in chunks that stay in cache."""
+    if right is None and len(left) > _CHUNK and weights.min() >= 0:
+        # BLAS halves the work for a matrix times its own transpose.
+        roots = np.sqrt(weights)
+        chunks = (
+            left[i : i + _CHUNK].T * roots[i : i + _CHUNK] for i in range(0, len(left), _CHUNK)
+        )
+        return np.asarray(sum(chunk @ chunk.T for chunk in chunks))
     right = left if right is None else right
     total = (left[:_CHUNK].T * weights[:_CHUNK]) @ right[:_CHUNK]
     for start in range(_CHUNK, len(left), _CHUNK):
@@ -91,9 +99,39 @@ def orthonormalize(matrix: np.ndarray, weights: np.ndarray, after: Basis | None 
     return Basis(transform, dropped, null)
 
 
-def leverage(orthonormal: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the share of each row's least-squares fit that its own response decides."""
-    return weights * np.einsum("ij,ij->i", orthonormal, orthonormal)
+def leverage(
+    matrix: np.ndarray, weights: np.ndarray, transform: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the share of each row's least-squares fit that its own response decides.
+
+    The matrix is orthonormal, or `transform` makes it so.
+    """
+    squares = np.empty(len(matrix))
+    for start in range(0, len(matrix), _CHUNK):
+        rows = matrix[start : start + _CHUNK]
+        rows = rows if transform is None else times(rows, transform)
+        squares[start : start + _CHUNK] = np.einsum("ij,ij->i", rows, rows)
+    return weights * squares
+
+
+def residuals_on(
+    columns: Sequence[np.ndarray], weights: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Regress each row of `targets` on some columns, without stacking them; give the rank too."""
+    p, chunks = (
+        len(columns),
+        [slice(start, start + _CHUNK) for start in range(0, len(weights), _CHUNK)],
+    )
+
+    def stacked(rows: slice) -> np.ndarray:
+        return np.array([*(column[rows] for column in columns), *targets[:, rows]]).T
+
+    cross = sum(
+        (gram(stacked(rows), weights[rows]) for rows in chunks), np.zeros((p + len(targets),) * 2)
+    )
+    root = _inverse_root(cross[:p, :p], cross.diagonal()[:p])[1]
+    combination = np.vstack([-root @ (root.T @ cross[:p, p:]), np.eye(len(targets))])
+    return np.hstack([times(stacked(rows), combination).T for rows in chunks]), root.shape[1]
 
 
 def rough_inverse_root(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:

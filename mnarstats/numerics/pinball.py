@@ -8,6 +8,8 @@ import numpy as np
 
 from mnarstats.numerics.linalg import gram, solve_square
 
+_MANY = 30_000
+
 
 def minimise_pinball(
     matrix: np.ndarray,
@@ -17,11 +19,70 @@ def minimise_pinball(
     owner: np.ndarray | None = None,
 ) -> np.ndarray:
     """Regress on an orthonormal design. `owner` gives each point's row, if points share rows."""
+    weights = weights / weights.sum()
+    found = _near_the_fit(matrix, target, weights, q, owner) if len(target) > _MANY else None
+    return _interior_point(matrix, target, weights, q, owner) if found is None else found
 
+
+def _near_the_fit(
+    matrix: np.ndarray, target: np.ndarray, weights: np.ndarray, q: float, owner: np.ndarray | None
+) -> np.ndarray | None:
+    """Solve with the points far above the fit as one, and those far below as another.
+
+    That is Portnoy and Koenker's preprocessing. It is exact if none of them changes sides.
+    """
+
+    def total(by_point: np.ndarray) -> np.ndarray:
+        return by_point if owner is None else np.bincount(owner, by_point, len(matrix))
+
+    def left(coef: np.ndarray) -> np.ndarray:
+        return target - (matrix @ coef)[slice(None) if owner is None else owner]
+
+    step = len(target) // 20_000 | 1
+    coef, residuals = np.zeros(matrix.shape[1]), target
+    if (width := np.quantile(np.abs(target[::step]), 0.15)) == 0:
+        return None
+    curvature = gram(matrix, total(weights * (np.abs(target) < width))) / (2 * width)
+    for _ in range(3):
+        coef = coef + np.nan_to_num(
+            solve_square(curvature, total(weights * (q - (residuals < 0))) @ matrix)
+        )
+        residuals = left(coef)
+    share = np.clip(
+        8 * np.sqrt(matrix.shape[1] / len(matrix)) * len(matrix) / len(target), 0.015, 0.2
+    )
+    near = np.abs(residuals) <= np.quantile(np.abs(residuals[::step]), share)
+    for _ in range(4):
+        points = np.flatnonzero(near)
+        sides = [weights * (~near & (sign * residuals > 0)) for sign in (1, -1)]
+        masses = np.array([side.sum() for side in sides])
+        if not masses.all():
+            return None
+        rows = np.vstack(
+            [
+                matrix[points if owner is None else owner[points]],
+                *(total(side) @ matrix / side.sum() for side in sides),
+            ]
+        )
+        far = np.array([1, -1]) * 10 * width
+        move = _interior_point(
+            rows, np.r_[residuals[points], far], np.r_[weights[points], masses], q, None
+        )
+        crossed = ~near & (left(coef + move) * residuals < 0)
+        if not crossed.any() and (np.abs(rows[-2:] @ move) < far[0]).all():
+            return coef + move
+        if crossed.mean() > share:
+            return None
+        near |= crossed
+    return None
+
+
+def _interior_point(
+    matrix: np.ndarray, target: np.ndarray, weights: np.ndarray, q: float, owner: np.ndarray | None
+) -> np.ndarray:
     def total(by_point: np.ndarray) -> np.ndarray:
         return by_point if owner is None else np.bincount(owner, by_point)
 
-    weights = weights / weights.sum()
     coef = np.zeros(matrix.shape[1])
     if (scale := weights @ np.abs(target)) == 0:
         return coef

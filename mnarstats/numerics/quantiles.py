@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 _TIE = 1e-11
+_MANY = 50_000
 
 
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, q: ArrayLike) -> np.ndarray:
@@ -12,10 +13,21 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, q: ArrayLike) -> 
 
     The weights must be positive.
     """
+    level, before, total = np.asarray(q), 0.0, weights.sum()
+    if len(values) > _MANY and not level.ndim:
+        # A thinned sample brackets the answer, so that only a few percent need sorting.
+        step = len(values) // 20_000 | 1
+        ends = weighted_quantile(
+            values[::step], weights[::step], np.clip(level + np.array([-0.02, 0.02]), 0, 1)
+        )
+        below = values < ends[0]
+        inside = np.flatnonzero(~below & (values <= ends[1]))
+        if (skipped := weights @ below) < (level - 1e-6) * total and (
+            level + 1e-6
+        ) * total < skipped + weights[inside].sum():
+            values, weights, before = values[inside], weights[inside], skipped
     order = np.argsort(values)
-    share = np.cumsum(weights[order])
-    share /= share[-1]
-    level = np.asarray(q)
+    share = (before + np.cumsum(weights[order])) / total
     low, high = np.searchsorted(share, np.stack([level - _TIE, level + _TIE]))
     last = len(values) - 1
     return (values[order[np.minimum(low, last)]] + values[order[np.minimum(high, last)]]) / 2

@@ -15,6 +15,7 @@ from mnarstats.results.scales import Scale
 from mnarstats.results.sweep import Sweep
 from mnarstats.support.figures import Axes, Figure
 from mnarstats.support.options import check_keywords, choice, number
+from mnarstats.support.progress import watched
 from mnarstats.support.warn import warn
 
 
@@ -58,7 +59,7 @@ class Sensitivity:
         """
         sweep, tables = self._sweep, []
         rows = sweep.analysis.inputs.spec.rows(data)
-        for point in self._points:
+        for point in watched(self._points, "sensitivity", len(self._points)):
             values = errors = np.full(len(rows.matrix), np.nan)
             if (fit := sweep.at(point)).converged:
                 values = rows.through(fit.predictor)

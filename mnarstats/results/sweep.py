@@ -28,6 +28,7 @@ from mnarstats.results.estimands import levels_of
 from mnarstats.results.estimates import interval_columns, margin
 from mnarstats.specification.selection import split_by_arm
 from mnarstats.support.options import listing, number, suggest
+from mnarstats.support.progress import watched
 from mnarstats.support.warn import warn
 
 # From the gravest down. Warnings about the data itself say nothing of one value.
@@ -114,7 +115,9 @@ class Sweep:
     def frame(self, points: list[tuple[float, ...]]) -> pd.DataFrame:
         """Fit at every point, and warn once for all at which a direct fit would."""
         doubts = Counter[type[MNARWarning]]()
-        frame = pd.DataFrame([self._row(point, doubts) for point in points])
+        frame = pd.DataFrame(
+            [self._row(point, doubts) for point in watched(points, "sensitivity", len(points))]
+        )
         if doubts:
             reasons = (
                 f"at {doubts[kind]} of {len(frame)} values, {text}"

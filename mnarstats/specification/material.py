@@ -7,7 +7,7 @@ from mnarstats.formula.rows import cells_of
 from mnarstats.nuisance.law import Responses
 from mnarstats.nuisance.normal import Cell
 from mnarstats.numerics.glm import Family
-from mnarstats.numerics.linalg import orthonormalize, times
+from mnarstats.numerics.linalg import Basis, orthonormalize, times
 from mnarstats.specification.determinacy import require_determined, require_respondents
 
 
@@ -29,7 +29,7 @@ class OutcomeMaterial:
         self.coordinates = designs.coordinates
 
     def cells(self, keep_terms: bool = False) -> tuple[Cell, ...]:
-        """Check each cell's regression, and orthonormalize it unless its terms are to be kept."""
+        """Check each cell's regression, and orthonormalize an awkward one unless `keep_terms`."""
         if not (by := self.designs.formulas.by):
             return (self._cell(slice(None), "", keep_terms),)
         codes, labels = cells_of([self.designs.columns[name] for name in by])
@@ -49,6 +49,14 @@ class OutcomeMaterial:
             remedy = "Merge cells, or use" if label else "Give outcome_model a formula with"
             require_respondents(where, outcome.layout, needed, n_observed, f"{remedy} fewer terms.")
         require_determined(where, matrix, basis, outcome.layout.names, unique=False)
-        return Cell(
-            rows, matrix if keep_terms else times(matrix, basis.transform), label or "the data"
+        # A well-conditioned design needs no copy, and is often the response formula's own.
+        plain = keep_terms or not (
+            basis.dropped or np.tril(basis.transform, -1).any() or _is_skewed(basis)
         )
+        return Cell(rows, matrix if plain else times(matrix, basis.transform), label or "the data")
+
+
+def _is_skewed(basis: Basis) -> bool:
+    return bool(
+        np.linalg.cond(basis.transform / np.linalg.norm(basis.transform, axis=1)[:, None]) > 300
+    )

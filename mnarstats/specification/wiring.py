@@ -29,7 +29,9 @@ from mnarstats.support.options import listing
 def make_features(matrix: np.ndarray, layout: Layout) -> Features:
     """Describe the response formula's design to the learners."""
     smooth = tuple(len(t.codes) == 1 and t.codes[0].startswith("bs(") for t in layout.terms)
-    return Features(matrix, tuple(layout.slices), smooth, not layout.terms[0].codes)
+    return Features(
+        matrix, tuple(layout.slices), smooth, not layout.terms[0].codes, tuple(layout.names)
+    )
 
 
 def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) -> Nuisance | None:

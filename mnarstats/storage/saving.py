@@ -169,11 +169,15 @@ def _pack(rows: Rows) -> dict[str, Any]:
         "columns": dict(rows.frame.reset_index(drop=True).items()),
         "sampling": rows.sampling,
         "plan": PLAN.fields_of(plan) | {"learner": plan.learner.name},
+        "learner_params": getattr(plan.learner, "params", {}),
         "n_draws": rows.settings.n_draws,
     }
 
 
 def _unpack(rows: dict[str, Any], names: dict[str, Any]) -> Rows:
     frame = pd.DataFrame(rows["columns"]).set_axis(rows["index"])
-    plan = PLAN.build(rows["plan"] | {"learner": LEARNERS[rows["plan"]["learner"]]()})
+    plan = PLAN.build(
+        rows["plan"]
+        | {"learner": LEARNERS[rows["plan"]["learner"]](**rows.get("learner_params", {}))}
+    )
     return Rows(rows["arguments"], frame, names, rows["sampling"], Settings(plan, rows["n_draws"]))

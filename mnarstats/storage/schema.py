@@ -11,6 +11,7 @@ from typing import Any
 
 from mnarstats.boosting.descent import Plan
 from mnarstats.boosting.learner import Ensemble, Linear
+from mnarstats.boosting.lightgbm import Forest
 from mnarstats.boosting.trees import Tree
 from mnarstats.formula.column_type import ColumnType
 from mnarstats.formula.evaluate import Evaluator, Learned
@@ -72,6 +73,7 @@ KINDS = {
     "ensemble": Kind(Ensemble, "start lengths pieces"),
     "evaluator": Kind(Evaluator, "engine names state"),
     "factor": Kind(Factor, "label code columns names"),
+    "forest": Kind(Forest, "text start scale spans n_trees"),
     "inverse": Kind(Inverse, "curve slope shift"),
     "original": Kind(Original, "inverse nodes masses noise uneven"),
     "layout": Kind(Layout, "terms factors"),

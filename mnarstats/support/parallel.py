@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from mnarstats.errors import OptionError
 from mnarstats.support.portable import Portable
+from mnarstats.support.progress import covered
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -71,7 +72,7 @@ def _run_parcel(task: _Parcel) -> _Parcel:
 
 def _run_batch(function: Callable[[Item], Result], batch: Sequence[Item]) -> list[Result]:
     # BLAS has one limit for the process, and OpenMP one for each thread.
-    with _PROCESS_LIMIT, _one_thread("openmp"):
+    with _PROCESS_LIMIT, _one_thread("openmp"), covered():
         return [function(item) for item in batch]
 
 

@@ -74,8 +74,9 @@ class Survey:
         n, units = len(self.unit), len(self.stratum)
         left = 1 - self.fraction if finite and self.fraction is not None else np.ones(1)
         if n == units and self.df == np.inf:
-            centred = contributions - contributions.mean(axis=0)
-            return centred.T @ centred * (left[0] * n / (n - 1))
+            mean = contributions.mean(axis=0)
+            chunks = (contributions[start : start + 65_536] - mean for start in range(0, n, 65_536))
+            return np.asarray(sum(chunk.T @ chunk for chunk in chunks)) * (left[0] * n / (n - 1))
         totals, sizes = _sum_by(self.unit, units, contributions), self.sizes
         means = _sum_by(self.stratum, len(sizes), totals) / sizes[:, None]
         scale = left * sizes / np.maximum(sizes - 1, 1)

@@ -128,7 +128,8 @@ def test_every_learner_predicts_and_saves(loss, method, how, tmp_path):
         loaded = mn.load(tmp_path / "fit")
         np.testing.assert_allclose(loaded.predict(data), results.fittedvalues)
     assert loaded.mean(by="g").estimate.equals(results.mean(by="g").estimate)
-    assert loaded.sensitivity([-0.2]).predict(data[:9])["mean"].min() > 0
+    sweep = loaded.sensitivity([-0.2])
+    assert (sweep.frame if how else sweep.predict(data[:9]))["mean"].min() > 0
     assert loaded.bootstrap(2, progress=False).predict(data).min(axis=None) > 0
 
 

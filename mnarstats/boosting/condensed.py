@@ -1,0 +1,37 @@
+"""Stand a few made-up rows in for a large sample, where only its first two moments matter."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mnarstats.losses.sample import WeightedSample
+from mnarstats.numerics.linalg import gram, take_rows
+
+
+def condense(matrix: np.ndarray, sample: WeightedSample) -> tuple[np.ndarray, WeightedSample]:
+    """Return two rows per column, on which every linear fit has the same L2 risk as on the sample.
+
+    So steps cost what they would on the Gram matrix. A small or collinear one is left alone.
+    """
+    k = matrix.shape[1] + 1
+    if sample.owner is not None or len(sample.rows) < max(2000, 20 * k):
+        return matrix, sample
+    first = np.r_[matrix[sample.rows[0]], sample.y[0]]
+    mean = np.r_[
+        np.bincount(sample.rows, sample.weights, len(matrix)) @ matrix, sample.weights @ sample.y
+    ]
+    cross, varies = np.zeros((k, k)), np.zeros(k, dtype=bool)
+    for start in range(0, len(sample.rows), 2048):
+        part = slice(start, start + 2048)
+        table = np.vstack([take_rows(matrix, sample.rows[part]).T, sample.y[part]]).T
+        varies |= (table != first).any(axis=0)
+        cross += gram(table - mean, sample.weights[part])
+    cross = cross[np.ix_(varies, varies)]
+    upper, failed = lapack.dpotrf(cross) if varies.any() else (cross, True)
+    # The factor of nearly dependent columns would be too rough.
+    if failed or (upper.diagonal() ** 2 < 1e-6 * cross.diagonal()).any():
+        return matrix, sample
+    # A constant column stays exactly constant.
+    points = np.tile(first, (2 * len(upper), 1))
+    points[:, varies] = mean[varies] + np.sqrt(len(upper)) * np.vstack([upper, -upper])
+    ones = np.ones(len(points))
+    return points[:, :-1], WeightedSample.one_per_row(points[:, -1], ones, ones > 0)
