@@ -97,8 +97,9 @@ def trees(seed: int) -> dict[str, float]:
     fits = {
         "additive": ipw.fit(),
         "tree": ipw.fit("tree"),
-        "tree, cv=5": ipw.fit("tree", cv=5),
-        "tree, BJ": bj.fit("tree"),
+        "lightgbm": ipw.fit("lightgbm"),
+        "lightgbm, cv=5": ipw.fit("lightgbm", cv=5),
+        "lightgbm, BJ": bj.fit("lightgbm"),
     }
     predictions = {name: fit.predict(test) for name, fit in fits.items()}
     seen = train.dropna()
@@ -107,7 +108,7 @@ def trees(seed: int) -> dict[str, float]:
         rival = lightgbm.LGBMRegressor(verbose=-1, n_jobs=1).fit(
             seen[["x1", "x2"]], seen["y"], given
         )
-        predictions[f"LightGBM, {name}"] = rival.predict(test[["x1", "x2"]])
+        predictions[f"plain LightGBM, {name}"] = rival.predict(test[["x1", "x2"]])
     return {name: s_rmse(values, test["true_mean"]) for name, values in predictions.items()}
 
 

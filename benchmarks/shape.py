@@ -63,7 +63,7 @@ def readme_widening() -> float:
 def main() -> None:
     """Run the experiment."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=120)
     runs = parser.parse_args().runs
     cases = [(mechanism, name) for mechanism in MECHANISMS for name in POPULATIONS]
     table = pd.concat({(m, name): repeat(one_run, runs, name, m) for m, name in cases}).astype(
@@ -84,6 +84,41 @@ def main() -> None:
     rates.loc["average"] = rates.mean()
     long = pd.concat({term: rates.xs(term, axis=1, level=1) for term in TERMS})
     write_table("shape-rates", long.rename_axis(["Term", "Mechanism"]), 1)
+
+    worst = errors.drop("MAR").filter(like="worst").max()
+    covers = rates["covers"].drop("average").min()
+    write_text(
+        "shape-headline",
+        "On six real populations, with five kinds of nonresponse imposed "
+        "([the experiment](docs/shape.md#the-shape-experiment)):\n\n"
+        "| | `Y` | `smooth(Y)` |\n|---|---|---|\n"
+        + "\n".join(
+            f"| {name} | {form.format(values.iloc[0])} | {form.format(values.iloc[1])} |"
+            for name, form, values in [
+                (
+                    "Error over the uncorrected fit's, where responding depends on the response",
+                    "{:.2f}",
+                    errors.drop("MAR")[[*TERMS]].mean() / errors.drop("MAR")["naive"].mean(),
+                ),
+                ("The same, in the worst population and mechanism", "{:.2f}", worst),
+                (
+                    "The same, where no correction was needed",
+                    "{:.2f}",
+                    errors.loc["MAR", [*TERMS]] / errors.loc["MAR", "naive"],
+                ),
+                (
+                    "95% intervals for the mean that cover, under the worst mechanism",
+                    "{:.0f}%",
+                    covers,
+                ),
+                (
+                    "Intervals that miss without a warning, on average",
+                    "{:.1f}%",
+                    rates.loc["average", "silent miss"],
+                ),
+            ]
+        ),
+    )
 
     curved = pd.concat({name: repeat(curvature_only, runs // 2, name) for name in POPULATIONS})
     curved = curved.groupby(level=0, sort=False).mean().rename_axis("Population")

@@ -65,22 +65,21 @@ def flags(seed: int, setting: int, mechanism: str, model: str | None, **truth: f
 def main() -> None:
     """Run every study."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=400)
     runs = parser.parse_args().runs
 
-    def percent(run: Callable, *args: object, n: int = runs, **options: object) -> pd.Series:
-        return 100 * repeat(run, n, *args, **options).astype(float).mean()
+    def percent(run: Callable, *args: object, **options: object) -> pd.Series:
+        return 100 * repeat(run, runs, *args, **options).astype(float).mean()
 
     rows = {}
     for setting in (1, 2):
         mean = generate(setting, "MNAR", 4_000_000)["true_mean"].mean()
-        for method in ("ipw", "bj", "dr"):
+        for method in ("ipw", "bj"):
             rows[setting, method, "l2"] = percent(intervals, setting, mean, method=method)
         rows[setting, "ipw", "l2, default outcome model"] = percent(
             intervals, setting, mean, outcome_model=None
         )
-        # Each of these runs takes 200 bootstrap refits.
-        rows[setting, "ipw", "l1"] = percent(intervals, setting, mean, loss="l1", n=runs // 2)
+        rows[setting, "ipw", "l1"] = percent(intervals, setting, mean, loss="l1")
     write_table("coverage", pd.DataFrame(rows).T.rename_axis(["setting", "method", "loss"]), 1)
 
     cases = {

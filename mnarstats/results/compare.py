@@ -10,7 +10,7 @@ import pandas as pd
 from mnarstats.errors import OptionError
 from mnarstats.results.partial import plot_curves
 from mnarstats.results.results import MNARResults
-from mnarstats.support.figures import COLOURS, Axes, Figure, boxes, literal, single
+from mnarstats.support.figures import COLOURS, Axes, Figure, boxes, label_ticks, literal, single
 from mnarstats.support.options import check_keywords, listing
 
 
@@ -102,8 +102,7 @@ class Comparison:
         figure, ax = single(ax)
         positions = np.arange(len(samples))
         boxes(ax, samples, positions, COLOURS[5])
-        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(samples) > 6 else {}
-        ax.set_xticks(positions, [*map(literal, self._fits)], **slant)
+        label_ticks(ax, positions, self._fits)
         ax.set(xlabel="Fit", ylabel=label, xlim=(-0.6, len(samples) - 0.4))
         return figure
 

@@ -1,5 +1,6 @@
 """Fitted curves along one covariate, in panels by others."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -12,7 +13,7 @@ from pandas.api import types
 from mnarstats.errors import OptionError
 from mnarstats.formula.spec import PredictorSpec
 from mnarstats.inference.scoreset import Limits
-from mnarstats.support.figures import Figure, literal, panels, style
+from mnarstats.support.figures import MARKERS, Figure, label_ticks, literal, panels, style
 from mnarstats.support.options import listing, suggest
 
 
@@ -60,21 +61,37 @@ def plot_curves(
     shape = [1, 1] if overlaid else [1, 1, *map(len, splits[::-1])][-2:]
     figure, axes = panels(ax, *shape, sharex=True, sharey=True)
     typical = {name: spec.types[name].typical for name, spec in owner.items()}
-    positions = along if owner[x].types[x].kind == "number" else [*map(literal, along)]
+    n_drawn = len(curves) * (math.prod(map(len, splits)) if overlaid else 1)
     for cell, reverse in enumerate(product(*splits[::-1])):
         fixed = dict(zip(by, reverse[::-1], strict=True))
         where = ", ".join(f"{literal(name)} = {literal(value)}" for name, value in fixed.items())
         frame = pd.DataFrame(typical | at | fixed | {x: along})
         panel = axes.flat[0 if overlaid else cell]
         for number, curve in enumerate(curves):
-            look = style(number + overlaid * cell * len(curves))
+            look = style(turn := number + overlaid * cell * len(curves))
             parts = [curve.label and literal(curve.label), overlaid and where]
             values, limits = curve.evaluate(frame)
             label = ", ".join(part for part in parts if part) or None
-            panel.plot(positions, values, marker=None if continuous else "o", label=label, **look)
-            if limits is not None:
-                band = {"color": look["color"], "alpha": 0.2, "linewidth": 0}
-                panel.fill_between(positions, *limits, **band)
+            if continuous:
+                panel.plot(along, values, label=label, **look)
+                if limits is not None:
+                    panel.fill_between(along, *limits, color=look["color"], alpha=0.2, linewidth=0)
+                continue
+            # Levels are not joined, and several fits stand side by side.
+            spots = np.arange(len(along)) + 0.6 * ((turn + 0.5) / n_drawn - 0.5)
+            bars = None if limits is None else np.abs(np.array(limits) - values)
+            panel.errorbar(
+                spots,
+                values,
+                bars,
+                fmt=MARKERS[turn % len(MARKERS)],
+                color=look["color"],
+                capsize=3,
+                label=label,
+            )
+        if not continuous:
+            label_ticks(panel, np.arange(len(along)), along)
+            panel.set_xlim(-0.6, len(along) - 0.4)
         if not overlaid:
             panel.set_title(where)
     for panel in axes[-1]:

@@ -72,3 +72,36 @@ def test_study_boxes_show_failures():
 def test_bad_plot_arguments(frame, options):
     with pytest.raises(OptionError):
         fit(frame).plot_partial(**options)
+
+
+def test_levels_are_points_with_error_bars(frame):
+    results = fit(frame)
+    (drawn,) = results.plot_partial("g").axes[0].containers
+    table = results.get_prediction(
+        {"g": [*"abc"], "x": frame["x"].median(), "z": 0}
+    ).summary_frame()
+    assert drawn.lines[0].get_linestyle() == "None"
+    lengths = [np.ptp(bar[:, 1]) for bar in drawn.lines[2][0].get_segments()]
+    np.testing.assert_allclose(lengths, table["mean_ci_upper"] - table["mean_ci_lower"], rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("n_levels", "name"), [(3, "a rather long name of level"), (12, "region"), (60, "")]
+)
+@pytest.mark.parametrize("by", [None, "k"])
+def test_tick_labels_never_overlap(frame, n_levels, name, by):
+    data = frame.assign(place=[f"{name} {row % n_levels}" for row in frame.index])
+    figure = fit(data, "full ~ place + k", method="naive").plot_partial("place", by)
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        labels = axes.get_xticklabels()
+        gap = np.diff(
+            axes.transData.transform([(tick, 0) for tick in axes.get_xticks()])[:, 0]
+        ).min()
+        slanted = labels[0].get_rotation() > 0
+        needed = (
+            1.41 * labels[0].get_fontsize() * figure.dpi / 72
+            if slanted
+            else max(label.get_window_extent().width for label in labels)
+        )
+        assert gap > needed
