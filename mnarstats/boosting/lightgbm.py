@@ -16,6 +16,7 @@ from mnarstats.losses.canonical import Poisson, canonical
 from mnarstats.losses.plain import L2, Huber, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.support.options import listing, optional_module, suggest
+from mnarstats.support.parallel import ONE_BLAS_THREAD
 from mnarstats.support.progress import watched
 
 _OURS = {
@@ -122,6 +123,10 @@ class LightGBM:
 
     def descend(self, features: Features, sample: WeightedSample, loss: Loss, plan: Plan) -> Path:
         """Grow the trees, on a response without units."""
+        with ONE_BLAS_THREAD:  # idle BLAS threads spin, and would starve LightGBM's own
+            return self._grow(features, sample, loss, plan)
+
+    def _grow(self, features: Features, sample: WeightedSample, loss: Loss, plan: Plan) -> Path:
         library, spans, start = _library(), _spans(features), best_constant(sample, loss)
         family, prediction = canonical(loss), np.full(len(sample.y), start)
         scale = 1.0 if family else typical_distance(sample, start) or 1.0
@@ -154,11 +159,16 @@ class LightGBM:
                 params=params,
             )
             booster = library.Booster(params, data)
+            # Its own metric, where that is our risk in other units, spares fetching the scores.
+            unit = sum(metric[2] for metric in booster.eval_train())
             for _ in watched(range(plan.max_iter), "boosting", plan.max_iter):
                 if settled := booster.update(fobj=huber if isinstance(loss, Huber) else None):
                     break
-                booster.eval_train(_linked(track, family, offset))
-                after = sample.risk(current, prediction)
+                if unit:
+                    after = start_risk * booster.eval_train()[0][2] / unit
+                else:
+                    booster.eval_train(_linked(track, family, offset))
+                    after = sample.risk(current, prediction)
                 steps.append(Step(_UNUSED, plan.learning_rate, after, risk - after))
                 current = adapted_to(loss, sample, prediction)
                 risk = after if current is loss else sample.risk(current, prediction)
@@ -212,7 +222,7 @@ _UNUSED = Forest("", 0.0, 0.0, (), 0)
 
 def _objective(loss: Loss) -> dict[str, Any]:
     if (q := pinball_level(loss)) is not None:
-        return {"objective": "quantile", "alpha": q}
+        return {"objective": "quantile", "alpha": q, "metric": "quantile"}
     if family := canonical(loss):
         return {"objective": "poisson" if family.link == "log" else "cross_entropy"}
     if type(loss) not in (L2, Huber):
@@ -221,7 +231,7 @@ def _objective(loss: Loss) -> dict[str, Any]:
             "learner='tree'."
         )
     # Our Huber loss moves its transition, so LightGBM gets the gradients from us.
-    return {"objective": "regression" if type(loss) is L2 else "none"}
+    return {"objective": "none"} if type(loss) is Huber else {"objective": "l2", "metric": "l2"}
 
 
 def _linked(track: Any, family: Any, offset: float) -> Any:

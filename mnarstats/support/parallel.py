@@ -35,7 +35,7 @@ def run_all(
     tasks = [functools.partial(_run_batch, function, items[i : i + size]) for i in starts]
     results: list[Result] = []
     bar = tqdm(total=len(items), desc=label, disable=not progress, leave=False, delay=delay)
-    with bar, _PROCESS_LIMIT:
+    with bar, ONE_BLAS_THREAD:
         for done in _finished(tasks, n_jobs):
             results += done
             bar.update(len(done))
@@ -72,7 +72,7 @@ def _run_parcel(task: _Parcel) -> _Parcel:
 
 def _run_batch(function: Callable[[Item], Result], batch: Sequence[Item]) -> list[Result]:
     # BLAS has one limit for the process, and OpenMP one for each thread.
-    with _PROCESS_LIMIT, _one_thread("openmp"), covered():
+    with ONE_BLAS_THREAD, _one_thread("openmp"), covered():
         return [function(item) for item in batch]
 
 
@@ -95,7 +95,7 @@ class _ProcessLimit:
                 self._undo.close()
 
 
-_PROCESS_LIMIT = _ProcessLimit()
+ONE_BLAS_THREAD = _ProcessLimit()
 
 
 def _one_thread(api: str) -> AbstractContextManager[Any]:
