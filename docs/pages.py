@@ -5,8 +5,10 @@ after it between `<!-- output -->` markers. Benchmarks write between markers of 
 """
 
 import re
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
@@ -61,4 +63,7 @@ def publish(name: str, content: str) -> None:
 
 if __name__ == "__main__":
     for each in [Path(name) for name in sys.argv[1:]] or PAGES:
-        each.write_text(refreshed(each, FIGURES), "utf-8")
+        with tempfile.TemporaryDirectory() as scratch:  # examples write other files too
+            each.write_text(refreshed(each, Path(scratch)), "utf-8")
+            for figure in Path(scratch).glob("*.png"):
+                shutil.copy(figure, FIGURES)

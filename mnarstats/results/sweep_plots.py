@@ -82,5 +82,6 @@ def two_way(frame: pd.DataFrame, sweep: Sweep, value: float | None, ax: Axes | N
     ax.plot(0, 0, "o", color="white", markeredgecolor="black", label="missing at random")
     names = [literal(f"gamma_y where {sweep.by} = {level}") for level in sweep.levels]
     ax.set(xlabel=names[0], ylabel=names[1])
-    ax.legend(framealpha=0.9)
+    # The map fills the axes, so a legend inside would hide part of the boundary.
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     return figure
