@@ -11,6 +11,12 @@ def assumptions(case: Evidence) -> Notes:
     """Warn if only normality identifies, of rho at its bound, wild weights, or other errors."""
     if not isinstance(point := case.solution.point, HeckmanPoint):
         return
+    if case.labels.names[-1] not in case.labels.shown:
+        text = (
+            "Without Y in the missingness formula, Heckman's model has rho fixed at 0, and "
+            "corrects for no selection. Add '+ Y' to estimate rho."
+        )
+        yield Note(text, ModelWarning)
     if case.estimates_response and not case.labels.excluded:
         text = (
             "Only normality identifies rho: no covariate of the missingness formula is excluded "

@@ -110,6 +110,7 @@ def source(case: Evidence) -> Notes:
         yield Note("'Strong' means that the data pin this model down, not that the model is right.")
     if case.fragile:
         yield Note(
-            "The interval for the mean is therefore built on the score set: it joins the intervals "
-            f"at every coefficient of {case.labels.names[-1]} that the score test does not reject."
+            "To be safe, the interval for the mean is built on the score set: it joins the "
+            f"intervals at every coefficient of {case.labels.names[-1]} that the score test does "
+            "not reject."
         )

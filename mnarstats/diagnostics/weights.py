@@ -45,9 +45,9 @@ def dominance(case: Evidence) -> Notes:
         yield Note(text, WeightWarning)
     elif not 0.75 < fit.weight_ratio < 1.33:
         text = (
-            f"The weights add up to {fit.weight_ratio:.2f} times the sample, where a sound "
+            f"The weights add up to {fit.weight_ratio:.3g} times the sample, where a sound "
             "propensity gives about 1. The data contradict the missingness formula, or the fixed "
-            "gamma_y: revise it."
+            "gamma_y, which is per unit of the response: revise it."
         )
         yield Note(text, WeightWarning)
 

@@ -18,7 +18,9 @@ def missing_code_note(column: pd.Series) -> str | None:
     values = values[~np.isnan(values)]
     if len(values) < 20:
         return None
-    suspects = sorted({*_high(values), *(-code for code in _high(-values)), *_negative(values)})
+    suspects = sorted(
+        {*_high(values), *(-code for code in _high(-values)), *_negative(values), *_sunk(values)}
+    )
     if not suspects:
         return None
     return (
@@ -79,3 +81,12 @@ def _negative(values: np.ndarray) -> list[float]:
         if centred or counts.max() <= 1.5 * np.count_nonzero(values == 0):
             return []
     return list(codes)
+
+
+def _sunk(values: np.ndarray) -> list[float]:
+    """Find a heap at a whole negative value, far below a continuous column of either sign."""
+    if (least := values.min()) >= 0 or least % 1 or np.count_nonzero(values == least) < 5:
+        return []
+    rest = values[values > least]
+    apart = np.count_nonzero(rest % 1) > 20 and rest.min() - least > 2 * rest.std()
+    return [least] if apart else []

@@ -43,8 +43,9 @@ class Sampling:
         for fault, rows in faults.items():
             if rows.any():
                 raise DataError(
-                    f"The {name} are {fault} in {rows.any(axis=1).sum()} rows. Correct them, or "
-                    "drop those rows; a weight of 0 leaves a row out of the fit."
+                    f"The {name} are {fault} in {rows.any(axis=1).sum()} rows. Correct them; a "
+                    "weight of 0 leaves a row out of the fit. Nonrespondents need their design "
+                    "weights too, from before any adjustment for nonresponse."
                 )
 
 

@@ -144,6 +144,22 @@ class Quantity:
         lower, upper = self._figures.warned_limits(alpha)
         return float(lower.item()), float(upper.item())
 
+    @check_keywords
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the estimate in one row.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``.
+        """
+        return Grouped(self._figures, pd.Index([self._kind])).summary_frame(alpha)
+
     def __float__(self) -> float:
         return self.estimate
 

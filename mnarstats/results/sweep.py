@@ -126,8 +126,7 @@ class Sweep:
             )
             warn(
                 f"A direct fit would warn at some values of gamma_y: {'; '.join(reasons)}. "
-                "Those rows have reliable=False; fit with such a gamma_y for the details, or use "
-                "a narrower grid.",
+                "Those rows have reliable=False; fit with such a gamma_y for the details.",
                 next(kind for kind in _DOUBTS if doubts[kind]),
             )
         return frame

@@ -172,6 +172,13 @@ def test_missing_value_codes(frame, column, code, engine):
     assert "missing-value code" in said(results)
 
 
+def test_a_code_below_a_response_of_either_sign(frame):
+    signed = frame.assign(y=(frame["y"] - frame["y"].mean()) / frame["y"].std())
+    with pytest.warns(DataWarning, match="at -9, apart from the rest"):
+        fit(signed.fillna({"y": -9}))
+    assert "code" not in said(fit(signed.assign(y=signed["y"].clip(-1)), method="naive"))
+
+
 def test_ordinary_negative_numbers_are_not_codes(frame):
     data = frame.assign(y=(frame["y"] - 4).round(), x=(frame["x"] - 1).round())
     assert "code" not in said(fit(data, method="naive"))

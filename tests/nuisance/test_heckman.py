@@ -163,3 +163,8 @@ def test_a_function_of_a_covariate_is_no_shadow_variable(column):
     with quiet():
         text = said(fit(selected().eval(f"v = {column}"), "y ~ x + v", "R ~ x + Y"))
     assert "there is no shadow variable" in text
+
+
+def test_a_selection_equation_without_y_warns():
+    with pytest.warns(ModelWarning, match="rho fixed at 0"):
+        heckman(selected(strength=0.5), missingness="R ~ x + w", method="bj")

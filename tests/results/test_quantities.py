@@ -161,3 +161,10 @@ def test_the_original_scale_says_when_it_cannot(frame):
     data["y"] = np.exp(data.full + 1.2 * data.flag * np.random.default_rng(1).normal(size=4000))
     with pytest.warns(ModelWarning, match="spread of 'np.log.y.' varies"):
         fit(data, "np.log(y) ~ x + flag", method="naive").predict(which="original")
+
+
+def test_a_single_estimate_has_a_table_too():
+    results = fit(survey_frame())
+    for each in (results.mean(), results.total("Y > 8"), results.quantile(0.5)):
+        row = each.summary_frame(alpha=0.1).squeeze()
+        assert list(row) == [each.estimate, each.std_err, *each.conf_int(0.1)]
