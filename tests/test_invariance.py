@@ -55,6 +55,13 @@ def test_row_order_and_index_labels(options, seed, labels):
     np.testing.assert_allclose(moved.fittedvalues, base.fittedvalues.iloc[order], atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", [2, 10, 45, 60, 70, 4224])
+def test_row_order_does_not_choose_among_tied_medians(seed):
+    data = survey_frame(300, seed)
+    base, moved = (fit(rows, method="naive", loss="l1") for rows in (data, data[::-1]))
+    np.testing.assert_allclose(moved.params, base.params, atol=1e-6)
+
+
 @given(models, seeds, st.integers(-9, 9), st.integers(-9, 9), st.floats(-3000, 3000))
 def test_units(options, seed, y_power, x_power, shift):
     data = survey_frame(300, seed)

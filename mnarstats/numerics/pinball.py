@@ -97,6 +97,8 @@ def _interior_point(
         damping = 1 / (over_rate + under_rate)
         scaled = weights * damping
         normal = gram(matrix, total(scaled))
+        # Where many fits tie, rounding would otherwise choose among them, by the order of rows.
+        normal += 1e-13 * np.trace(normal) * np.eye(len(normal))
         # Mehrotra's scheme: aim at zero gap, then re-aim at the gap which proved reachable.
         over_aim, under_aim = -over, -under
         for corrected in (False, True):

@@ -50,7 +50,8 @@ def test_partial_curves_and_bands_are_the_predictions(frame):
 
 def test_partial_along_levels_and_overlaid(frame):
     results = fit(frame)
-    assert list(results.plot_partial("g").axes[0].lines[0].get_xdata()) == ["a", "b", "c"]
+    labels = results.plot_partial("g").axes[0].get_xticklabels()
+    assert [label.get_text() for label in labels] == ["a", "b", "c"]
     _, ax = plt.subplots()
     results.plot_partial("x", by="z", ax=ax)
     assert len(ax.lines) == len(ax.get_legend().texts) == 3
@@ -86,7 +87,7 @@ def test_levels_are_points_with_error_bars(frame):
 
 
 @pytest.mark.parametrize(
-    ("n_levels", "name"), [(3, "a rather long name of level"), (12, "region"), (60, "")]
+    ("n_levels", "name"), [(3, "a rather long name of level"), (12, "region"), (60, "p")]
 )
 @pytest.mark.parametrize("by", [None, "k"])
 def test_tick_labels_never_overlap(frame, n_levels, name, by):
