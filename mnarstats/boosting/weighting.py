@@ -14,6 +14,7 @@ from sklearn.base import ClassifierMixin, ClusterMixin, clone
 from sklearn.ensemble import AdaBoostRegressor, BaggingRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.validation import has_fit_parameter
 
 from mnarstats.errors import OptionError
@@ -117,8 +118,11 @@ def _request(part: Any) -> Any:
     """Return what `set_fit_request` was told of the weights, if anything."""
     if not (hasattr(part, "set_fit_request") and has_fit_parameter(part, "sample_weight")):
         return None
-    requests = getattr(getattr(part.get_metadata_routing(), "fit", None), "requests", {})
-    return requests.get("sample_weight")
+    own = part.get_metadata_routing()
+    if isinstance(own, MetadataRouter):
+        # A part that also routes, if only to its callbacks, lists its own requests as a route.
+        own = getattr(dict(own).get("$self_request"), "router", None)
+    return getattr(getattr(own, "fit", None), "requests", {}).get("sample_weight")
 
 
 def _resamples(part: Any) -> bool:

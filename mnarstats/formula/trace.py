@@ -2,6 +2,7 @@
 
 import dis
 import re
+from collections.abc import Iterator
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -81,9 +82,8 @@ def _words(function: Any, seen: set[Any]) -> set[str]:
     """Gather the names in a function of the user's and in those it calls; "eq" if it compares."""
     if not isinstance(function, FunctionType) or function in seen:
         return set()
-    if (function.__module__ or "").partition(".")[
-        0
-    ] in _LIBRARIES or "_call_" in function.__globals__:
+    package = (function.__module__ or "").partition(".")[0]
+    if package in _LIBRARIES or "_call_" in function.__globals__:
         return set()
     seen.add(function)
     words: set[Any] = set()
@@ -91,11 +91,21 @@ def _words(function: Any, seen: set[Any]) -> set[str]:
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
         words.update(code.co_names, *(c for c in code.co_consts if isinstance(c, tuple)))
-        steps = [(step.opname, step.argval) for step in dis.get_instructions(code)]
+        steps = list(_steps(code))
         for before, last, (operation, _) in zip(steps, steps[1:], steps[2:], strict=False):
             if operation in ("COMPARE_OP", "CONTAINS_OP", "IS_OP"):
                 words.add("isna" if before == last or operation == "IS_OP" else "eq")
     return words.union(*(_words(function.__globals__.get(word), seen) for word in words))
+
+
+def _steps(code: CodeType) -> Iterator[tuple[str, Any]]:
+    """List what code does, alike under every Python: 3.13 fuses two reads of locals into one."""
+    for step in dis.get_instructions(code):
+        if "_FAST" not in step.opname:
+            yield step.opname, step.argval
+            continue
+        names = step.argval if isinstance(step.argval, tuple) else (step.argval,)
+        yield from zip(re.findall("LOAD|STORE|DELETE", step.opname), names, strict=False)
 
 
 class SketchedTrace(Trace, Sketch):
