@@ -29,9 +29,9 @@ import mnarstats as mn
 from experiments import MISSINGNESS, SPLINES
 warnings.simplefilter("ignore")
 data = mn.simulation.generate(2, "MNAR", int(sys.argv[1]))
-mn.mnarboost(SPLINES[2], data, MISSINGNESS[2]).fit()
+mn.mnarboost(SPLINES[2], data, MISSINGNESS[2], method=sys.argv[2]).fit()
 try:  # On Linux, getrusage would report the parent's peak if that were higher.
-    print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0] + "e3")
+    print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 except OSError:
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
@@ -156,13 +156,9 @@ def main() -> None:
     rows += over(
         "importing statsmodels", lambda: python("import statsmodels.formula.api"), importing, 5
     )
-    rows.append(
-        (
-            "Peak bytes per row at 10,000,000 rows, frame included",
-            float(python(PEAK, "10000000")) / 1e7,
-            600,
-        )
-    )
+    for name, method in (("IPW", "ipw"), ("Buckley-James", "bj")):
+        label = f"{name}, L2: peak bytes per row at 10,000,000 rows, frame included"
+        rows.append((label, float(python(PEAK, "10000000", method)) / 1e7, 600))
     table = pd.DataFrame(rows, columns=["Work", "Measured", "Target"]).set_index("Work")
     table["Met"] = (table["Measured"] <= table["Target"]).map({True: "yes", False: "**no**"})
     write_table("speed", table.astype({"Target": int}), digits=2)

@@ -269,7 +269,7 @@ class Corrected(Estimate):
     def sample(self) -> WeightedSample:
         """The weighted sample under the problem's loss."""
         loss, n_draws, seed = self.problem.loss, self.settings.n_draws, self.settings.plan.seed
-        return self.nuisance.adjustment.sample(self._cases, loss, n_draws, seed)
+        return self.nuisance.adjustment.sample(self._cases, loss, n_draws, seed) or self.mean_sample
 
     @property
     def warm(self) -> np.ndarray:

@@ -50,7 +50,7 @@ def bs(
         else:
             inner = _given_knots(knots, None if df is None else n_knots, low, high)
         _state.update(knots=np.r_[low, inner, high], degree=degree)
-    return _basis(values, _state["knots"], _state["degree"])[:, 0 if include_intercept else 1 :]
+    return _basis(values, _state["knots"], _state["degree"], 0 if include_intercept else 1)
 
 
 def _knot_count(df: int, degree: int, include_intercept: bool) -> int:
@@ -99,16 +99,19 @@ def _inside(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.searchsorted(points, edges[1:]) - np.searchsorted(points, edges[:-1], "right")
 
 
-def _basis(x: np.ndarray, edges: np.ndarray, degree: int) -> np.ndarray:
+def _basis(x: np.ndarray, edges: np.ndarray, degree: int, first: int = 0) -> np.ndarray:
+    """Evaluate the B-splines from the `first` on."""
     widths = np.diff(edges)
     if degree == 1 and widths.min() > 0:
         # Hats are differences of ramps: several times faster than the general recursion.
         ramps = (x - edges[:-1, None]) / widths[:, None]
         np.maximum(ramps[1:], 0, out=ramps[1:])
         np.minimum(ramps[:-1], 1, out=ramps[:-1])
-        hats = np.empty((len(edges), len(x)))
-        hats[0], hats[-1] = 1 - ramps[0], ramps[-1]
-        np.subtract(ramps[:-1], ramps[1:], out=hats[1:-1])
+        hats = np.empty((len(edges) - first, len(x)))
+        if not first:
+            hats[0] = 1 - ramps[0]
+        np.subtract(ramps[:-1], ramps[1:], out=hats[1 - first : -1])
+        hats[-1] = ramps[-1]
         return hats.T
     padded = np.pad(edges, degree, mode="edge")
     spline = BSpline(padded, np.eye(len(padded) - degree - 1), degree)
@@ -116,4 +119,4 @@ def _basis(x: np.ndarray, edges: np.ndarray, degree: int) -> np.ndarray:
     basis = spline(nearest)
     if degree and (outside := nearest != x).any():
         basis[outside] += (x - nearest)[outside, None] * spline(nearest[outside], nu=1)
-    return basis
+    return basis[:, first:]

@@ -65,7 +65,6 @@ def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.
         return Linearised((own * fit.final_weights)[:, None] * values)
     point, weights = fit.propensity.point, fit.responses.weights
     plain = np.maximum(fit.responses.observed + point.odds, 1)
-    rate = -weights * point.odds_decay
     level: Any = 0.0
     if known := fit.nuisance.known:
         # Raking takes out whatever the known means explain.
@@ -77,14 +76,11 @@ def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.
             values - columns @ coef,
             np.outer(weights * (fit.nuisance.alone or 1), coef[0]),
         )
-        rate *= fit.inverse_propensity / plain
+        follows = fit.inverse_propensity / plain
     else:
-        rate *= fit.inverse_propensity == plain
-    return Linearised(
-        (own * fit.final_weights)[:, None] * values + level,
-        gram(values, rate, point.gradient),
-        level,
-    )
+        follows = fit.inverse_propensity == plain  # A capped weight does not.
+    through_phi = -gram(values, follows * weights * point.odds_decay, point.gradient)
+    return Linearised((own * fit.final_weights)[:, None] * values + level, through_phi, level)
 
 
 def through_law(fit: Estimate, parts: Influence) -> Linearised:

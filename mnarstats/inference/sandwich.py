@@ -78,12 +78,13 @@ def _normal_equations(
         and isinstance(law := fit.nonrespondents, Differentiable)
     ):
         return weighted_sum(fit, (responses.y - fitted)[:, None] * basis, own)
-    errors, reweights = responses.y - law.mean, fit.nuisance.adjustment.reweights
-    imputed = (own * responses.weights * (law.mean - fitted))[:, None] * basis
-    if reweights:
-        observed = weighted_sum(fit, errors[:, None] * basis, own)
-    else:
-        observed = Linearised((own * responses.respondent_weights * errors)[:, None] * basis)
+    reweights = fit.nuisance.adjustment.reweights
     share = 1 - fit.inverse_propensity if reweights else ~responses.observed
     moved = through_law(fit, law.influence((responses.weights * share)[:, None] * basis))
-    return Linearised(imputed, absent=imputed) + observed + moved
+    errors = (responses.y - law.mean)[:, None] * basis
+    if reweights:
+        moved += weighted_sum(fit, errors, own)
+    else:
+        moved += Linearised((own * responses.respondent_weights)[:, None] * errors)
+    imputed = (own * responses.weights * (law.mean - fitted))[:, None] * basis
+    return Linearised(imputed, absent=imputed) + moved

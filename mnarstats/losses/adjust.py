@@ -48,9 +48,11 @@ class Adjustment(ABC):
     def mean_sample(self, cases: Cases) -> WeightedSample:
         """Build the sample for the L2 loss."""
 
-    def sample(self, cases: Cases, loss: Loss, n_draws: int | None, seed: int) -> WeightedSample:
-        """Build the sample for any loss."""
-        return self.mean_sample(cases)
+    def sample(
+        self, cases: Cases, loss: Loss, n_draws: int | None, seed: int
+    ) -> WeightedSample | None:
+        """Build the sample for a loss that `mean_sample` does not serve."""
+        return None
 
 
 class Weighting(Adjustment):
@@ -84,10 +86,12 @@ class BuckleyJames(Adjustment):
         filled = np.where(cases.observed, cases.y, cases.law().mean)
         return WeightedSample.one_per_row(filled, cases.weights, cases.observed)
 
-    def sample(self, cases: Cases, loss: Loss, n_draws: int | None, seed: int) -> WeightedSample:
+    def sample(
+        self, cases: Cases, loss: Loss, n_draws: int | None, seed: int
+    ) -> WeightedSample | None:
         """Give each nonrespondent nodes of its law: quadrature, or `n_draws` random draws."""
         if (type(loss) is L2 or canonical(loss)) and n_draws is None:
-            return self.mean_sample(cases)
+            return None
         weights, rows = cases.weights, np.flatnonzero(cases.weights > 0)
         seen, unseen = np.flatnonzero(cases.observed[rows]), np.flatnonzero(~cases.observed[rows])
         if n_draws is None:

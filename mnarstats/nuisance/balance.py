@@ -8,7 +8,8 @@ from scipy import linalg
 from mnarstats.nuisance.moments import MAX_ODDS, MomentPoint
 from mnarstats.nuisance.shadow import Shadow
 from mnarstats.nuisance.solver import Solution
-from mnarstats.numerics.linalg import gram, rough_inverse_root
+from mnarstats.numerics.linalg import gram, rough_inverse_root, times
+from mnarstats.numerics.tall import Tall
 from mnarstats.survey.design import Survey
 
 
@@ -33,14 +34,17 @@ def balance_test(solution: Solution, shadow: Shadow | None, survey: Survey) -> T
     elif shadow is None:
         return Test()
     else:
-        columns = np.vstack([equation.design.matrix.T[: equation.n_fixed], shadow.columns.T]).T
+        columns = shadow.beside(equation.design.matrix[:, : equation.n_fixed])
         root = rough_inverse_root(
             columns, (point.scale * np.maximum(point.residual, -MAX_ODDS)) ** 2
         )
         slopes = root.T @ gram(columns, point.scale * point.odds_decay, point.gradient)
 
         def rows(combination: np.ndarray, absent: bool = False) -> np.ndarray:
-            return (point.scale * point.residual)[:, None] * (columns @ (root @ combination))
+            each, mixed = point.scale * point.residual, root @ combination
+            return np.asarray(
+                Tall(len(each), lambda some: each[some, None] * times(columns[some], mixed))
+            )
 
     # The directions that move one penalised coefficient each, and those that move none.
     prior, n_free = equation.prior, solution.n_free

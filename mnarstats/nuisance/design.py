@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mnarstats.errors import OptionError
 from mnarstats.nuisance.law import Responses
 from mnarstats.numerics.linalg import Basis, orthonormalize, times
 from mnarstats.numerics.outliers import wild
+from mnarstats.numerics.tall import blocks
 from mnarstats.support.options import listing
 
 # Maps row positions and one response for each to the columns that involve the response.
@@ -71,16 +73,23 @@ class MissingnessDesign:
         return own + moved.T
 
 
-def raw_design(
-    covariates: np.ndarray, terms: Terms, responses: Responses
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the formula's own columns, and the responses at which they were taken."""
+class Raw(NamedTuple):
+    """The formula's own columns, the responses at which they were taken, and any slope in those."""
+
+    matrix: np.ndarray
+    y: np.ndarray
+    slope: np.ndarray | None
+
+
+def raw_design(covariates: np.ndarray, terms: Terms, responses: Responses) -> Raw:
+    """Evaluate the missingness formula, with the median for each missing response."""
     seen = responses.y[responses.observed]
     y = np.where(
         responses.observed, responses.y, np.partition(seen, len(seen) // 2)[len(seen) // 2]
     )
     varying = terms(np.arange(len(y)), y)
-    return np.vstack([covariates.T, varying.T]).T, y
+    slope = _slope(varying, y, terms)
+    return Raw(np.vstack([covariates.T, varying.T]).T, y, slope)
 
 
 def tame_rows(raw: np.ndarray, n_fixed: int) -> np.ndarray:
@@ -103,23 +112,24 @@ def ordered_basis(raw: np.ndarray, n_fixed: int, weights: np.ndarray) -> Basis:
 
 
 def whiten(
-    raw: np.ndarray,
-    y: np.ndarray,
+    raw: Raw,
     n_fixed: int,
     terms: Terms,
     basis: Basis,
     weights: np.ndarray,
     tame: np.ndarray,
 ) -> MissingnessDesign:
-    """Move a full-rank design into the coordinates of `ordered_basis`."""
-    matrix = times(raw, basis.transform)
-    slope = _slope(raw[:, n_fixed:], y, terms)
+    """Move a full-rank design into the coordinates of `ordered_basis`, overwriting `raw`."""
+    matrix, y, slope = raw
+    for rows in blocks(len(y)):
+        matrix[rows] = times(matrix[rows], basis.transform)
     if slope is not None:
         slope = slope @ basis.transform[n_fixed:, n_fixed:]
     constant = weights @ matrix / weights.sum()
     constant[n_fixed:] = 0
-    spans = np.abs(matrix @ constant - 1)[tame].max() < 1e-4
-    n_varying = raw.shape[1] - n_fixed
+    level = matrix @ constant
+    spans = ((level > 1 - 1e-4) & (level < 1 + 1e-4))[tame].all()
+    n_varying = matrix.shape[1] - n_fixed
     return MissingnessDesign(
         matrix, y, basis.transform, n_varying, slope, constant if spans else None, terms, tame
     )
@@ -135,7 +145,7 @@ def _slope(varying: np.ndarray, y: np.ndarray, terms: Terms) -> np.ndarray | Non
     if not (error <= 1e-10 * np.maximum(np.abs(at_low), np.abs(at_high)).max(axis=0)).all():
         return None
     same = (np.ptp(slope, axis=0) <= 1e-12 * np.abs(slope).max(axis=0)).all()
-    return slope[:1] if same else slope
+    return slope[:1].copy() if same else slope
 
 
 @dataclass(frozen=True)

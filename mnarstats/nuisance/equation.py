@@ -11,10 +11,11 @@ from scipy import special
 from mnarstats.errors import DataError
 from mnarstats.nuisance.design import MissingnessDesign
 from mnarstats.nuisance.integrals import integrate
-from mnarstats.nuisance.law import Law, Responses
+from mnarstats.nuisance.law import Law, Responses, Tilt
 from mnarstats.nuisance.links import MAX_LOG_ODDS, Link
 from mnarstats.nuisance.normal import N_NODES, NormalLaw
 from mnarstats.numerics.linalg import gram, times
+from mnarstats.numerics.tall import Tall
 
 # Standard errors allow for penalised coefficients this many times as large as their prior expects.
 ALLOWANCE = 2.0
@@ -127,11 +128,15 @@ class Equation:
             "ikj,j->ik", varying, phi[k:]
         )
 
-    @cached_property
+    @property
     def expected(self) -> np.ndarray:
         """The respondents' mean of each varying column, given the covariates."""
-        if self.design.slope is not None:
-            return self.design.varying_at(self.law.mean[:, None])[:, 0]
+        if self.design.slope is None:
+            return self._integrated
+        return self.design.varying_at(self.law.mean[:, None])[:, 0]
+
+    @cached_property
+    def _integrated(self) -> np.ndarray:
         varying, log_mass = self.enough_nodes(None)
         return np.einsum("ik,ikj->ij", special.softmax(log_mass, axis=1), varying)
 
@@ -148,10 +153,14 @@ class Point:
     scale: np.ndarray
     value: np.ndarray
 
-    def locate(self, equation: Equation, phi: np.ndarray, eta: np.ndarray) -> None:
-        """Set the respondents' linear predictor."""
-        self.equation, self.phi, self.eta = equation, phi, eta
+    def __init__(self, equation: Equation, phi: np.ndarray) -> None:
+        self.equation, self.phi = equation, phi
         self.at_random = not phi[equation.n_fixed :].any()
+
+    @property
+    def eta(self) -> np.ndarray:
+        """The respondents' linear predictor."""
+        return self.equation.design.matrix @ self.phi
 
     @cached_property
     def odds(self) -> np.ndarray:
@@ -186,15 +195,19 @@ class Point:
         """The derivative of each respondent's linear predictor in `phi`."""
         return self.equation.design.matrix
 
-    def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray:
+    def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray | Tall:
         """Combine each row's terms of the first equations: as they are, or had it been `absent`."""
-        design, k = self.equation.design, self.equation.n_fixed
-        terms = times(design.matrix[:, : len(combination)], combination)
-        for column, by in zip(self.shift.T, combination[k:], strict=False):
-            for term, each in zip(terms.T, by, strict=True):
-                term += each * column
-        terms *= (self.scale if absent else self.scale * self.residual)[:, None]
-        return terms
+        matrix, k = self.equation.design.matrix[:, : len(combination)], self.equation.n_fixed
+        each = self.scale if absent else self.scale * self.residual
+
+        def make(some: slice) -> np.ndarray:
+            terms = times(matrix[some], combination)
+            for column, by in zip(self.shift[some].T, combination[k:], strict=False):
+                terms += np.outer(by, column).T
+            terms *= each[some, None]
+            return terms
+
+        return Tall(len(matrix), make)
 
     def along(self, weights: np.ndarray) -> np.ndarray:
         """Sum the directions."""
@@ -232,22 +245,32 @@ class ClosedForm(Point):
     """A logit that is linear in the response, whose odds factorise."""
 
     def __init__(self, equation: Equation, phi: np.ndarray, slope: np.ndarray) -> None:
-        design, k, self.slope = equation.design, equation.n_fixed, slope
-        self.locate(equation, phi, design.matrix @ phi)
-        self.g = self.slope @ self.phi[k:]
-        self.tilt = self.equation.law.tilt(self.g)
-        self.damping = special.expit(self.eta - self.g * design.y - self.tilt.log_ratio)
-        self.shift = (self.tilt.mean - design.y)[:, None] * self.slope
+        super().__init__(equation, phi)
+        self.slope, self.g = slope, slope @ phi[equation.n_fixed :]
+        self._instrument(equation.law.tilt(self.g))
         self._sum_up()
 
+    def _instrument(self, tilt: Tilt) -> None:
+        """Keep only what the equation and its Jacobian need of the tilt."""
+        equation, y, eta = self.equation, self.equation.design.y, self.eta
+        self.odds = equation.link.odds(eta) * equation.responses.observed
+        self.damping = special.expit(eta - self.g * y - tilt.log_ratio)
+        self.shift = (tilt.mean - y)[:, None] * self.slope
+        self._drift, self._variance = 2 * tilt.mean_twice - tilt.mean - y, tilt.variance
+
+    @property
+    def tilted_mean(self) -> np.ndarray:
+        """Each row's mean had it not responded."""
+        return self.equation.law.tilt(self.g).mean
+
     def _jacobian(self) -> np.ndarray:
-        design, tilt, slope = self.equation.design, self.tilt, self.slope
+        design, slope = self.equation.design, self.slope
         k = design.n_fixed
         weighted = self.scale * self.residual
         moving = weighted * (1 - self.damping)
         jacobian = self.cross(self.scale * self.odds + moving, design.matrix)
-        moving *= 2 * tilt.mean_twice - tilt.mean - design.y
-        weighted *= tilt.variance
+        moving *= self._drift
+        weighted *= self._variance
         if len(slope) == 1:
             jacobian[:, k:] += self.along(moving)[:, None] * slope
             jacobian[k:, k:] -= weighted.sum() * slope.T * slope
@@ -261,8 +284,8 @@ class _Quadrature(Point):
     """Any link and any terms: `h = E[f z / pi^2] / E[(1 - pi) / pi^2]`, summed over nodes."""
 
     def __init__(self, equation: Equation, phi: np.ndarray) -> None:
+        super().__init__(equation, phi)
         design, link = equation.design, equation.link
-        self.locate(equation, phi, design.matrix @ phi)
         self.varying, log_mass = equation.enough_nodes(phi)
         self._parts = integrate(link, equation.eta_on(self.varying, phi), log_mass)
         self.damping = self._parts[2]

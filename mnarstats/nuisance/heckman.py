@@ -167,11 +167,16 @@ class HeckmanPoint(Point):
         self.index = index = _Index(
             equation, phi, equation.selection, equation.regression, equation.s
         )
-        self.locate(equation, phi, index.eta)
+        super().__init__(equation, phi)
         self.t, self.scale, seen = index.t, equation.responses.weights, equation.responses.observed
         self.margin = np.where(seen, index.eta, -index.a)
         normal = seen * ((index.u / index.sigma) ** 2 + 2 * phi[-2])
         self.deviance = float(self.scale @ (normal - 2 * equation.link.log_cdf(self.margin)))
+
+    @property
+    def eta(self) -> np.ndarray:
+        """The respondents' linear predictor."""
+        return self.index.eta
 
     @cached_property
     def _probit(self) -> tuple[np.ndarray, np.ndarray]:

@@ -64,7 +64,7 @@ def first_stage(
     stages = []
     for j, position in enumerate(free):
         columns = [*known, *np.delete(expected, j, axis=1).T]
-        pair = np.array([expected[:, j], design.matrix[:, position]])
+        pair = expected[:, j], design.matrix[:, position]
         (signal, target), rank = residuals_on(columns, weights, pair)
         df = max(equation.n_params - rank, 1)
         size = weights @ signal**2

@@ -1,7 +1,6 @@
 """What the propensity needs from a model of the respondents."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -27,7 +26,7 @@ class Responses:
         """The number of respondents."""
         return int(self.observed.sum())
 
-    @cached_property
+    @property
     def respondent_weights(self) -> np.ndarray:
         """The weights, with 0 for nonrespondents."""
         return self.weights * self.observed

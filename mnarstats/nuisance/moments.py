@@ -123,9 +123,8 @@ class Moments(Objective):
     def _compare(self, shadow: Shadow | None, known: Known | None) -> np.ndarray:
         """Set up the moments that use nonrespondents' rows; return the covariates' own fit."""
         design, weights, seen = self.design, self.responses.weights, self.responses.observed
-        columns = np.vstack(
-            [design.matrix.T[: self.n_fixed], *([shadow.columns.T] if shadow else [])]
-        ).T
+        covariates = design.matrix[:, : self.n_fixed]
+        columns = np.asarray(shadow.beside(covariates)) if shadow else covariates
         self.plain = times(
             columns, rough_inverse_root(columns, weights * design.tame / weights.sum())
         )
@@ -149,7 +148,7 @@ class MomentPoint(Point):
     equation: Moments
 
     def __init__(self, equation: Moments, phi: np.ndarray) -> None:
-        self.locate(equation, phi, equation.design.matrix @ phi)
+        super().__init__(equation, phi)
         self.slopes = equation.slopes(phi)
         self.value, self.scale = equation.gaps(phi) @ self.slopes, equation.responses.weights
 

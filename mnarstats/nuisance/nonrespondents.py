@@ -55,7 +55,7 @@ class Shifted(Differentiable):
 
     def __init__(self, point: ClosedForm, normal: NormalLaw) -> None:
         self.point, self.normal, self.selected = point, normal, normal.selected
-        self.mean = point.tilt.mean
+        self.mean = point.tilted_mean
 
     def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return quantiles for some rows."""
@@ -91,7 +91,7 @@ class Tabulated(Nonrespondents):
         self.point, law = point, point.equation.law
         self.normal = law if isinstance(law, NormalLaw) else None
         if isinstance(point, ClosedForm):
-            self.mean = point.tilt.mean
+            self.mean = point.tilted_mean
         else:
             self.mean = np.einsum("ik,ik->i", *self._table)
         if self.normal:

@@ -92,6 +92,8 @@ class NormalDensity:
             fits.append((cell, basis))
         # A perfect fit would leave no density to tilt.
         variance = np.maximum(variance, 1e-12 * responses.moments()[1] ** 2)
+        if len(self.cells) == 1:
+            variance = np.broadcast_to(variance[0], n)
         return NormalLaw(mean, variance, tuple(fits), self.terms is not None)
 
 

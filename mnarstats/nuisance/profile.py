@@ -46,7 +46,7 @@ def efficient_score(point: Point, n_free: int, survey: Survey) -> tuple[np.ndarr
     jacobian = point.jacobian
     spill = solve_square(jacobian[:n_free, :n_free].T, jacobian[n_free:, :n_free].T)
     combination = np.vstack([-spill, np.eye(len(jacobian) - n_free)])
-    rows = point.rows(combination)
+    rows = np.asarray(point.rows(combination))
     return rows.sum(axis=0), survey.covariance(rows)
 
 

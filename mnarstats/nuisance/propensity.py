@@ -76,7 +76,7 @@ def influence(solution: Solution, loadings: np.ndarray, absent: bool = False) ->
     It is NaN without a root. The respondents' law has none to first order: any instrument gives a
     mean-zero equation.
     """
-    return solution.point.rows(_pull(solution, loadings), absent)
+    return np.asarray(solution.point.rows(_pull(solution, loadings), absent))
 
 
 def shrinkage(solution: Solution, loadings: np.ndarray) -> np.ndarray:
@@ -94,7 +94,8 @@ def _pull(solution: Solution, loadings: np.ndarray) -> np.ndarray:
 def covariance(solution: Solution, survey: Survey) -> np.ndarray:
     """Return the sandwich covariance of all `phi`, with zeros for a fixed one."""
     identity = np.eye(len(solution.point.phi))
-    return survey.covariance(influence(solution, identity)) + shrinkage(solution, identity)
+    rows = solution.point.rows(_pull(solution, identity))
+    return survey.covariance(rows) + shrinkage(solution, identity)
 
 
 def separated(solution: Solution) -> np.ndarray:

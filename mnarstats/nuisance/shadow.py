@@ -6,8 +6,10 @@ import numpy as np
 from scipy import special
 
 from mnarstats.numerics.quantiles import normal_scores
+from mnarstats.numerics.tall import Tall
 
 _KNOTS = special.ndtri([0.1, 0.5, 0.9])
+_SIDES = np.array([[-1], [1], [1]])
 
 
 @dataclass(frozen=True)
@@ -15,14 +17,23 @@ class Shadow:
     """A shadow variable, or the part of the mean that several explain, with its instruments."""
 
     index: np.ndarray
-    columns: np.ndarray
+    score: np.ndarray
+    levels: np.ndarray | None
 
     @classmethod
     def of(cls, index: np.ndarray, weights: np.ndarray) -> "Shadow":
-        """Take a linear spline of the normal score, which no outlier or transform can change."""
+        """Take the normal score, which no outlier or transform can change."""
         values, _, score = normal_scores(index, weights)
-        if len(values) <= len(_KNOTS) + 2:
-            return cls(index, (index == values[1:, None]).astype(float).T)
-        # The lowest hinge opens downwards, so that the columns stay far from collinear.
-        hinges = np.maximum((score - _KNOTS[:, None]) * np.array([[-1], [1], [1]]), 0)
-        return cls(index, np.vstack([score, hinges]).T)
+        return cls(index, score, values if len(values) <= len(_KNOTS) + 2 else None)
+
+    def beside(self, covariates: np.ndarray) -> Tall:
+        """Follow some covariates with a linear spline of the score, or a few levels' indicators."""
+
+        def make(rows: slice) -> np.ndarray:
+            if self.levels is not None:
+                return np.vstack([covariates[rows].T, self.index[rows] == self.levels[1:, None]]).T
+            # The lowest hinge opens downwards, so that the columns stay far from collinear.
+            hinges = np.maximum((self.score[rows] - _KNOTS[:, None]) * _SIDES, 0)
+            return np.vstack([covariates[rows].T, self.score[rows], hinges]).T
+
+        return Tall(len(self.index), make)

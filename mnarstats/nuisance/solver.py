@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from mnarstats.nuisance.equation import Equation, Point
+from mnarstats.nuisance.law import Responses
 from mnarstats.nuisance.likelihood import maximise
 from mnarstats.nuisance.objective import Objective
 from mnarstats.numerics.linalg import gram, solve_square
@@ -38,9 +39,15 @@ def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.n
         link, ridge = equation.link, 0 if at_random else 0.01
         data = responses.observed, responses.weights
         return np.r_[maximise(free, offset * link.per_logit, *data, link, ridge), fixed]
+    phi = _rough_logit(free, offset, responses)
+    del matrix, free
+    return balanced(equation, np.r_[phi * equation.link.per_logit, fixed])
+
+
+def _rough_logit(free: np.ndarray, offset: np.ndarray, responses: Responses) -> np.ndarray:
     # The slight ridge keeps separated or barely identified starts finite.
-    penalty = 0.01 * np.eye(n_free)
-    phi = np.zeros(n_free)
+    penalty = 0.01 * np.eye(free.shape[1])
+    phi = np.zeros(free.shape[1])
     for _ in range(12):
         p = special.expit(free @ phi + offset)
         score = (responses.weights * (responses.observed - p)) @ free - penalty @ phi
@@ -49,7 +56,7 @@ def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.n
         phi += step / max(size / _MAX_STEP, 1)
         if size < 0.05:
             break
-    return balanced(equation, np.r_[phi * equation.link.per_logit, fixed])
+    return phi
 
 
 def balanced(equation: Equation, phi: np.ndarray) -> np.ndarray:
@@ -73,24 +80,32 @@ def solve(equation: Equation, start: np.ndarray, n_free: int, tol: float = EXACT
     for _ in range(60):
         if merit < tol:
             break
-        trial = _newton_step(point, merit, n_free)
-        if trial is None:
+        phi, value, jacobian = point.phi, point.value[:n_free], point.jacobian
+        del point  # Its vectors make room for the trial's; a failed step rebuilds it.
+        if better := (
+            _step(equation, phi, value, jacobian, merit)
+            or _step(equation, phi, value, equation(phi).frozen_jacobian(), merit)
+        ):
+            point, merit = better
+            del better
+        else:
+            point = equation(phi)
             break
-        point, merit = trial
     return Solution(point, n_free, merit < max(tol, 1e-10) and _is_root(point, n_free))
 
 
-def _newton_step(point: Point, merit: float, n_free: int) -> tuple[Point, float] | None:
-    step = np.zeros(len(point.phi))
-    for frozen in (False, True):
-        jacobian = point.frozen_jacobian() if frozen else point.jacobian
-        step[:n_free] = solve_square(jacobian[:n_free, :n_free], point.value[:n_free])
-        if not np.isfinite(size := np.abs(step).max()):
-            continue
-        for length in (1, 0.4, 0.1) if point.equation.design.tame.all() else 0.3 ** np.arange(15):
-            trial = point.equation(point.phi - step * (length / max(size / _MAX_STEP, 1)))
-            if (better := _merit(trial, n_free)) < 0.99 * merit:
-                return trial, better
+def _step(
+    equation: Equation, phi: np.ndarray, value: np.ndarray, jacobian: np.ndarray, merit: float
+) -> tuple[Point, float] | None:
+    """Shorten Newton's step until it improves on `merit`, if it ever does."""
+    n_free, step = len(value), np.zeros(len(phi))
+    step[:n_free] = solve_square(jacobian[:n_free, :n_free], value)
+    if not np.isfinite(size := np.abs(step).max()):
+        return None
+    for length in (1, 0.4, 0.1) if equation.design.tame.all() else 0.3 ** np.arange(15):
+        trial = equation(phi - step * (length / max(size / _MAX_STEP, 1)))
+        if (better := _merit(trial, n_free)) < 0.99 * merit:
+            return trial, better
     return None
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from mnarstats.numerics.tall import Tall
+
 _CHUNK = 2048
 # A Gram matrix resolves a column whose residual holds this share of its sum of squares.
 _RESOLVED = 1e-6
@@ -13,7 +15,9 @@ _RESOLVED = 1e-6
 _NEGLIGIBLE = 2e-13
 
 
-def gram(left: np.ndarray, weights: np.ndarray, right: np.ndarray | None = None) -> np.ndarray:
+def gram(
+    left: np.ndarray | Tall, weights: np.ndarray, right: np.ndarray | None = None
+) -> np.ndarray:
     """Return `left' diag(weights) right`, in chunks that stay in cache."""
     if right is None and len(left) > _CHUNK and weights.min() >= 0:
         # BLAS halves the work for a matrix times its own transpose.
@@ -22,11 +26,11 @@ def gram(left: np.ndarray, weights: np.ndarray, right: np.ndarray | None = None)
             left[i : i + _CHUNK].T * roots[i : i + _CHUNK] for i in range(0, len(left), _CHUNK)
         )
         return np.asarray(sum(chunk @ chunk.T for chunk in chunks))
-    right = left if right is None else right
-    total = (left[:_CHUNK].T * weights[:_CHUNK]) @ right[:_CHUNK]
+    other = left if right is None else right
+    total = (left[:_CHUNK].T * weights[:_CHUNK]) @ other[:_CHUNK]
     for start in range(_CHUNK, len(left), _CHUNK):
         rows = slice(start, start + _CHUNK)
-        total += (left[rows].T * weights[rows]) @ right[rows]
+        total += (left[rows].T * weights[rows]) @ other[rows]
     return total
 
 
@@ -115,26 +119,18 @@ def leverage(
 
 
 def residuals_on(
-    columns: Sequence[np.ndarray], weights: np.ndarray, targets: np.ndarray
+    columns: Sequence[np.ndarray], weights: np.ndarray, targets: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, int]:
-    """Regress each row of `targets` on some columns, without stacking them; give the rank too."""
-    p, chunks = (
-        len(columns),
-        [slice(start, start + _CHUNK) for start in range(0, len(weights), _CHUNK)],
-    )
-
-    def stacked(rows: slice) -> np.ndarray:
-        return np.array([*(column[rows] for column in columns), *targets[:, rows]]).T
-
-    cross = sum(
-        (gram(stacked(rows), weights[rows]) for rows in chunks), np.zeros((p + len(targets),) * 2)
-    )
+    """Regress each of `targets` on some columns, without stacking them; give the rank too."""
+    p, n, every = len(columns), len(weights), [*columns, *targets]
+    stacked = Tall(n, lambda rows: np.array([column[rows] for column in every]).T)
+    cross = gram(stacked, weights)
     root = _inverse_root(cross[:p, :p], cross.diagonal()[:p])[1]
     combination = np.vstack([-root @ (root.T @ cross[:p, p:]), np.eye(len(targets))])
-    return np.hstack([times(stacked(rows), combination).T for rows in chunks]), root.shape[1]
+    return np.asarray(Tall(n, lambda rows: times(stacked[rows], combination))).T, root.shape[1]
 
 
-def rough_inverse_root(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def rough_inverse_root(matrix: np.ndarray | Tall, weights: np.ndarray) -> np.ndarray:
     """Orthonormalize in one pass, dropping nearly dependent columns: enough for a diagnostic."""
     cross = gram(matrix, weights)
     return _inverse_root(cross, cross.diagonal())[1]

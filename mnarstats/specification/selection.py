@@ -24,18 +24,18 @@ def missingness_design(
     covariates: np.ndarray, terms: Terms, names: list[str], responses: Responses
 ) -> MissingnessDesign:
     """Check the columns, and orthonormalize them."""
-    raw, y = raw_design(covariates, terms, responses)
-    if np.isnan(raw).any():
+    raw = raw_design(covariates, terms, responses)
+    if np.isnan(matrix := raw.matrix).any():
         raise DataError(
             "For some nonrespondents the missingness formula is undefined at the median response. "
             "Use terms in Y that are defined for every row."
         )
     k, weights = covariates.shape[1], responses.respondent_weights
-    basis, tame = ordered_basis(raw, k, weights), tame_rows(raw, k)
-    if not tame.all() and not (calm := ordered_basis(raw, k, weights * tame)).dropped:
+    basis, tame = ordered_basis(matrix, k, weights), tame_rows(matrix, k)
+    if not tame.all() and not (calm := ordered_basis(matrix, k, weights * tame)).dropped:
         basis, weights = calm, weights * tame
-    require_determined("the missingness formula", raw, basis, names)
-    return whiten(raw, y, k, terms, basis, weights, tame)
+    require_determined("the missingness formula", matrix, basis, names)
+    return whiten(raw, k, terms, basis, weights, tame)
 
 
 def split_by_arm(

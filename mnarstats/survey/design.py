@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse, special
 
 from mnarstats.numerics.linalg import gram
+from mnarstats.numerics.tall import Tall, blocks
 from mnarstats.survey.replicates import Replicates
 
 
@@ -40,7 +41,7 @@ class Survey:
         """Build from integer codes for all rows. Clusters are numbered within strata."""
         n = len(keep)
         if strata is None and clusters is None:
-            return cls(np.flatnonzero(keep), np.zeros(n, dtype=np.intp))
+            return cls(np.flatnonzero(keep), np.broadcast_to(0, n))
         strata = np.zeros(n, dtype=np.intp) if strata is None else strata
         within = np.arange(n) if clusters is None else clusters
         keys, unit = np.unique(strata * n + within, return_inverse=True)
@@ -63,21 +64,19 @@ class Survey:
         """The number of units in each stratum."""
         return np.bincount(self.stratum)
 
-    def covariance(self, contributions: np.ndarray, finite: bool = False) -> np.ndarray:
+    def covariance(self, contributions: np.ndarray | Tall, finite: bool = False) -> np.ndarray:
         """Estimate the covariance of the column totals of a matrix with one row per row.
 
         Only if `finite` does the population's size count: it takes nothing from nonresponse.
         """
         if self.replicates is not None:
-            root = self.replicates.root(self.replicates.factors.T @ contributions)
+            root = self.replicates.root(self.replicates.factors.T @ np.asarray(contributions))
             return root @ root.T
         n, units = len(self.unit), len(self.stratum)
         left = 1 - self.fraction if finite and self.fraction is not None else np.ones(1)
         if n == units and self.df == np.inf:
-            mean = contributions.mean(axis=0)
-            chunks = (contributions[start : start + 65_536] - mean for start in range(0, n, 65_536))
-            return np.asarray(sum(chunk.T @ chunk for chunk in chunks)) * (left[0] * n / (n - 1))
-        totals, sizes = _sum_by(self.unit, units, contributions), self.sizes
+            return _scatter(contributions) * (left[0] * n / (n - 1))
+        totals, sizes = _sum_by(self.unit, units, np.asarray(contributions)), self.sizes
         means = _sum_by(self.stratum, len(sizes), totals) / sizes[:, None]
         scale = left * sizes / np.maximum(sizes - 1, 1)
         if (alone := (sizes == 1) & (left > 0)).any():
@@ -144,6 +143,20 @@ class Survey:
         np.minimum.at(first, unit, rank)
         luck = rng.random(len(used))[np.argsort(np.argsort(first))]
         return (np.argsort(np.lexsort((luck, self.stratum[used]))) % n_folds)[unit]
+
+
+def _scatter(matrix: np.ndarray | Tall) -> np.ndarray:
+    """Sum the rows' products about their mean in one pass: within blocks, then between them."""
+    within, means, sizes = [], [], []
+    for rows in blocks(len(matrix)):
+        block = matrix[rows]
+        means.append(block.mean(axis=0))
+        sizes.append(len(block))
+        centred = block - means[-1]
+        within.append(centred.T @ centred)
+    if len(within) == 1:
+        return within[0]
+    return sum(within) + gram(means - np.average(means, 0, sizes), np.array(sizes))
 
 
 def _sum_by(groups: np.ndarray, n_groups: int, values: np.ndarray) -> np.ndarray:
