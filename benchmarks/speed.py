@@ -95,7 +95,7 @@ def additive(data: pd.DataFrame, small: pd.DataFrame) -> list[Row]:
         "Buckley-James, L2, 800 rows": (lambda: ours(small, method="bj"), 1),
     }
     least_squares = functools.partial(smf.ols, f"y_full ~ {SAME_BASIS}")
-    return over("`smf.ols`", lambda: least_squares(data).fit(), work, 5) + over(
+    return over("`smf.ols`", lambda: least_squares(data).fit(), work, 15) + over(
         "`smf.ols`", lambda: least_squares(small).fit(), few, 30
     )
 

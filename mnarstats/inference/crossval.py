@@ -24,7 +24,7 @@ def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
     Rows whose level would lose all its respondents are never held out.
     """
     problem = fit.problem
-    if n_folds > (units := len(np.unique(problem.survey.unit))):
+    if n_folds > (units := problem.survey.n_used):
         raise OptionError(f"cv={n_folds} exceeds the {units} clusters or rows. Use fewer folds.")
     if isinstance(fit, Corrected):
         # A weakly identified coefficient would swamp the comparison with its noise.
@@ -75,7 +75,7 @@ def held_out_errors(fit: Estimate) -> np.ndarray:
         errors = (responses.y - fit.predictor.predict(matrix)) / kept
     else:
         errors, unscored = responses.y - fit.predictor.predict(matrix), responses.observed.copy()
-        for held_out, trained in folds(fit, min(5, len(np.unique(fit.problem.survey.unit)))):
+        for held_out, trained in folds(fit, min(5, fit.problem.survey.n_used)):
             errors[held_out] = responses.y[held_out] - trained.predictor.predict(matrix[held_out])
             unscored &= ~held_out
         if unscored.any():

@@ -228,25 +228,28 @@ class HeckmanPoint(Point):
             (0, 2): t**2 / root,
             (0, 3): t * sigma / root,
             (1, 3): -1,
-            (2, 2): a * t**2 * (2 + t**2) / root**3,
-            (2, 3): a * sigma * t * (2 + t**2) / root**3,
-            (3, 3): a * sigma**2 / root**3,
+            (2, 2): a * (t**2 * (2 + t**2) / root**3),
+            (2, 3): a * (sigma * t * (2 + t**2) / root**3),
+            (3, 3): a * (sigma**2 / root**3),
         }
-        normal = {(1, 1): -1 / sigma**2, (1, 2): -2 * u / sigma**2, (2, 2): -2 * (u / sigma) ** 2}
-        ones, parts = np.ones((len(a), 1)), index.parts()
-        matrices, blocks = [*index.matrices, ones, ones * index.per_phi], {}
+        normal = {(1, 1): -1 / sigma**2, (1, 2): -2 / sigma**2 * u, (2, 2): -2 / sigma**2 * u * u}
+        own, parts, blocks = self.scale * seen, index.parts(), {}
+        bent, sloped = [own * bend * part for part in parts], own * slope
+        ones = np.ones((len(a), 1))
+        matrices = [*index.matrices, ones, ones * index.per_phi]
         for i in range(4):
             for j in range(i, 4):
-                second = (
-                    bend * parts[i] * parts[j]
-                    - slope * curved.get((i, j), 0)
-                    - normal.get((i, j), 0)
-                )
-                weights = self.scale * np.where(seen, second, bend if j == 0 else 0)
+                weights = bent[i] * parts[j]
+                if (i, j) in curved:
+                    weights -= sloped * curved[i, j]
+                if (i, j) in normal:
+                    weights -= own * normal[i, j]
+                if j == 0:
+                    weights += (self.scale - own) * bend
                 blocks[i, j] = (
-                    (matrices[j].T * weights @ matrices[i]).T
+                    ((matrices[j].T * weights) @ matrices[i]).T
                     if j > 1
-                    else gram(matrices[i], weights, None if i == j else matrices[j])
+                    else gram(matrices[i], weights, matrices[j])
                 )
                 blocks[j, i] = blocks[i, j].T
         return np.block([[blocks[i, j] for j in range(4)] for i in range(4)])

@@ -8,7 +8,9 @@ from scipy.linalg import lapack
 
 from mnarstats.numerics.tall import Tall
 
-_CHUNK = 2048
+_CHUNK = 8192
+# Past this many columns, BLAS gains from knowing that a product is symmetric.
+_WIDE = 48
 # A Gram matrix resolves a column whose residual holds this share of its sum of squares.
 _RESOLVED = 1e-6
 # Below this share of the terms that cancelled in it, a residual is rounding error.
@@ -19,18 +21,17 @@ def gram(
     left: np.ndarray | Tall, weights: np.ndarray, right: np.ndarray | None = None
 ) -> np.ndarray:
     """Return `left' diag(weights) right`, in chunks that stay in cache."""
-    if right is None and len(left) > _CHUNK and weights.min() >= 0:
-        # BLAS halves the work for a matrix times its own transpose.
-        roots = np.sqrt(weights)
-        chunks = (
-            left[i : i + _CHUNK].T * roots[i : i + _CHUNK] for i in range(0, len(left), _CHUNK)
-        )
-        return np.asarray(sum(chunk @ chunk.T for chunk in chunks))
-    other = left if right is None else right
-    total = (left[:_CHUNK].T * weights[:_CHUNK]) @ other[:_CHUNK]
+
+    def part(rows: slice) -> np.ndarray:
+        block, each = left[rows], weights[rows]
+        if right is None and len(left) > _CHUNK and block.shape[1] > _WIDE and each.min() >= 0:
+            block = block.T * np.sqrt(each)
+            return block @ block.T
+        return (block.T * each) @ (block if right is None else right[rows])
+
+    total = part(slice(_CHUNK))
     for start in range(_CHUNK, len(left), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        total += (left[rows].T * weights[rows]) @ other[rows]
+        total += part(slice(start, start + _CHUNK))
     return total
 
 

@@ -60,6 +60,11 @@ class Survey:
         return self.df if self.replicates else float(len(used) - len(np.unique(self.stratum[used])))
 
     @property
+    def n_used(self) -> int:
+        """The number of units with a row in use."""
+        return int(np.count_nonzero(np.bincount(self.unit)))
+
+    @property
     def sizes(self) -> np.ndarray:
         """The number of units in each stratum."""
         return np.bincount(self.stratum)

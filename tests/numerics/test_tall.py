@@ -12,7 +12,7 @@ from mnarstats.survey.design import Survey
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.sampled_from([5, 2048, 2049, 16_384, 16_385, 40_000]), st.integers(0, 2**32 - 1))
+@given(st.sampled_from([5, 8192, 8193, 16_384, 16_385, 40_000]), st.integers(0, 2**32 - 1))
 def test_blocks_give_what_the_whole_matrix_gives(n, seed):
     rng = np.random.default_rng(seed)
     # Sorted, so that the blocks' means differ.
@@ -20,6 +20,10 @@ def test_blocks_give_what_the_whole_matrix_gives(n, seed):
     lazy = Tall(n, matrix.__getitem__)
     np.testing.assert_array_equal(np.asarray(lazy), matrix)
     np.testing.assert_allclose(gram(lazy, weights), matrix.T * weights @ matrix)
+
+    wide = rng.normal(size=(n, 50))
+    for signed in (weights, weights - 0.5):
+        np.testing.assert_allclose(gram(wide, signed), wide.T * signed @ wide, atol=1e-8)
 
     far = Tall(n, lambda rows: matrix[rows] + 1e7)
     covariance = Survey.of(np.ones(n, dtype=bool), None, None).covariance(far)
