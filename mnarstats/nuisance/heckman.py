@@ -50,16 +50,24 @@ class Heckman(Objective):
             design.transform[:k, :k], np.empty((0, self.n_fixed - k)), design.unit
         )
 
-        delta = maximise(self.selection, 0.0, seen, weights, link, 1e-6, 1e-8)
-        mills, bend = link.log_cdf_derivatives(self.selection @ delta)
-        both = np.vstack([self.regression.T, mills]).T
-        coef = orthonormalize(both, shares).solve((shares * self.s) @ both)
-        sigma = np.sqrt(max(shares @ ((self.s - both @ coef) ** 2 + coef[-1] ** 2 * bend), 1e-12))
-        rho = np.clip(coef[-1] / sigma, -0.9, 0.9)
-        start = np.r_[
-            delta, coef[:-1], np.log(sigma), rho / np.sqrt(1 - rho**2) / sigma / self.per_phi
-        ]
+        start = self._two_step(
+            maximise(self.selection, 0.0, seen, weights, link, 1e-6, 1e-8), shares
+        )
         self.best, self.solved = self.minimise(start, len(start))
+
+    def _two_step(self, delta: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Regress on the Mills ratio too, holding the correlation that it implies within 0.9."""
+        mills, bend = self.link.log_cdf_derivatives(self.selection @ delta)
+        both = np.array([self.s, mills])
+        coefs = (both * shares) @ self.regression
+        errors, own = both - coefs @ self.regression.T
+        lost = shares @ bend  # The share of the variance that selection would hide at rho = 1.
+        most = 0.9 * np.sqrt(shares @ errors**2 / (1 - 0.81 * lost))
+        slope = np.clip(shares @ (errors * own) / max(shares @ own**2, 1e-12), -most, most)
+        sigma = np.sqrt(max(shares @ (errors - slope * own) ** 2 + slope**2 * lost, 1e-12))
+        rho = np.clip(slope / sigma, -0.9, 0.9)
+        g = rho / np.sqrt(1 - rho**2) / sigma
+        return np.r_[delta, coefs[0] - slope * coefs[1], np.log(sigma), g / self.per_phi]
 
     def __call__(self, phi: np.ndarray) -> "HeckmanPoint":
         """Evaluate at some coefficients."""
