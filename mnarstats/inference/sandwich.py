@@ -29,8 +29,8 @@ def covers_fit(fit: Estimate) -> bool:
 
 def linearised_mean(fit: Estimate) -> Linearised:
     """Linearise the population mean."""
-    weights = fit.responses.weights if fit.imputes else fit.final_weights
-    basis = np.full((len(weights), 1), 1 / weights.sum())
+    total = (fit.responses.weights if fit.imputes else fit.final_weights).sum()
+    basis = np.broadcast_to(1 / total, (len(fit.responses.y), 1))
     return _normal_equations(fit, basis, fit.mean, 1.0)
 
 

@@ -65,19 +65,20 @@ class Shifted(Differentiable):
     def influence(self, loadings: np.ndarray, on_spread: np.ndarray | None = None) -> Influence:
         """Linearise `loadings' mean`, plus `on_spread'` the standard deviation if given."""
         normal, n, equation = self.normal, len(loadings), self.point.equation
-        errors, g = equation.responses.y - normal.mean, np.broadcast_to(self.point.g, n)
+        responses, g = equation.responses, np.broadcast_to(self.point.g, n)
         direct = np.zeros(loadings.shape)
         for cell, basis in normal.fits:
-            rows = cell.rows
-            weights, local = equation.responses.respondent_weights[rows], loadings[rows]
-            pull = cell.design @ basis.solve(cell.design.T @ local)
-            on_variance = weights * (errors[rows] ** 2 - normal.variance[rows]) / weights.sum()
-            direct[rows] = (weights * errors[rows])[:, None] * pull
-            direct[rows] -= np.outer(on_variance, g[rows] @ local)
+            rows, local = cell.rows, loadings[cell.rows]
+            on_variance = -(g[rows] @ local)
             if on_spread is not None:
-                direct[rows] += np.outer(
-                    on_variance, normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
-                )
+                on_variance += normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
+            on_variance /= responses.respondent_weights[rows].sum()
+            errors = responses.y[rows] - normal.mean[rows]
+            direct[rows] = cell.design @ basis.solve(cell.design.T @ local)
+            direct[rows] *= errors[:, None]
+            errors = errors**2 - normal.variance[rows]
+            direct[rows] += np.outer(errors, on_variance)
+        direct *= responses.respondent_weights[:, None]
         through_phi = np.zeros((loadings.shape[1], len(self.point.phi)))
         slope = np.broadcast_to(self.point.slope, (n, equation.design.n_varying))
         through_phi[:, equation.design.n_fixed :] = -gram(loadings, normal.variance, slope)

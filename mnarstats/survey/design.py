@@ -41,7 +41,8 @@ class Survey:
         """Build from integer codes for all rows. Clusters are numbered within strata."""
         n = len(keep)
         if strata is None and clusters is None:
-            return cls(np.flatnonzero(keep), np.broadcast_to(0, n))
+            own = np.arange(n, dtype=np.int32 if n < 2**31 else np.intp)
+            return cls(own[keep], np.broadcast_to(0, n))
         strata = np.zeros(n, dtype=np.intp) if strata is None else strata
         within = np.arange(n) if clusters is None else clusters
         keys, unit = np.unique(strata * n + within, return_inverse=True)
