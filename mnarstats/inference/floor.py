@@ -42,10 +42,10 @@ def hidden_variance(fit: Estimate, loadings: np.ndarray) -> np.ndarray:
     responses, total = fit.responses, np.zeros((loadings.shape[1],) * 2)
     loadings = loadings * ~responses.observed[:, None]
     if isinstance(fit, Corrected):
-        design = fit.nuisance.design
+        design, weights = fit.nuisance.design, responses.respondent_weights
         blocks = [(cell.rows, cell.design) for cell in fit.nuisance.outcome.cells]
         for rows, matrix in blocks or [(slice(None), design.matrix[:, : design.n_fixed])]:
-            pulls = _pulls(matrix, responses.y[rows], responses.respondent_weights[rows])[1]
+            pulls = _pulls(matrix, responses.y[rows], weights[rows])[1]
             if pulls.size:
                 moved = (loadings[rows].T @ matrix) @ pulls
                 total += moved @ moved.T

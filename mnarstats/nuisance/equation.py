@@ -253,6 +253,7 @@ class ClosedForm(Point):
     def _instrument(self, tilt: Tilt) -> None:
         """Keep only what the equation and its Jacobian need of the tilt."""
         equation, y, eta = self.equation, self.equation.design.y, self.eta
+        # Set here, or the lazy `odds` would multiply out `eta` a second time.
         self.odds = equation.link.odds(eta) * equation.responses.observed
         self.damping = special.expit(eta - self.g * y - tilt.log_ratio)
         self.shift = (tilt.mean - y)[:, None] * self.slope

@@ -42,7 +42,7 @@ class Heckman(Objective):
         k, weights, seen = design.n_fixed, responses.weights, responses.observed
         self.excluded, self.spread = excluded, responses.moments()[1]
         self.selection, self.s = design.matrix[:, :k], responses.y / self.spread
-        shares = responses.respondent_weights / responses.respondent_weights.sum()
+        shares = responses.respondent_shares
         self.regression = times(regression, orthonormalize(regression, shares).transform)
         self.n_fixed, self.per_phi = k + regression.shape[1] + 1, design.unit * self.spread
         self.prior = np.empty((0, self.n_fixed + 1))
@@ -257,7 +257,7 @@ class HeckmanPoint(Point):
                 blocks[i, j] = (
                     ((matrices[j].T * weights) @ matrices[i]).T
                     if j > 1
-                    else gram(matrices[i], weights, matrices[j])
+                    else gram(matrices[i], weights, None if i == j else matrices[j])
                 )
                 blocks[j, i] = blocks[i, j].T
         return np.block([[blocks[i, j] for j in range(4)] for i in range(4)])
@@ -281,10 +281,7 @@ class HeckmanPoint(Point):
         index, responses = self.index, self.equation.responses
         a, rho = index.a, index.t / index.root
         mills = self.equation.link.log_cdf_derivatives(a)[0]
-        e, shares = (
-            index.u / index.sigma,
-            responses.respondent_weights / responses.respondent_weights.sum(),
-        )
+        e, shares = index.u / index.sigma, responses.respondent_shares
         # Given responding, a Hermite polynomial of the error has this mean.
         third = shares @ (e**3 - 3 * e - rho**3 * (a**2 - 1) * mills)
         fourth = shares @ (e**4 - 6 * e**2 + 3 + rho**4 * (a**3 - 3 * a) * mills)

@@ -31,6 +31,12 @@ class Responses:
         """The weights, with 0 for nonrespondents."""
         return self.weights * self.observed
 
+    @property
+    def respondent_shares(self) -> np.ndarray:
+        """The respondents' weights, scaled to sum to 1."""
+        weights = self.respondent_weights
+        return weights / weights.sum()
+
     def reweighted(self, factors: np.ndarray) -> "Responses":
         """Multiply the weights, as a bootstrap replicate or a fold does."""
         return replace(self, weights=self.weights * factors)
@@ -45,7 +51,7 @@ class Responses:
 
     def moments(self) -> tuple[float, float]:
         """Return the respondents' mean and standard deviation."""
-        share = self.respondent_weights / self.respondent_weights.sum()
+        share = self.respondent_shares
         mean = float(share @ self.y)
         return mean, float(np.sqrt(share @ (self.y - mean) ** 2))
 

@@ -72,7 +72,7 @@ class Shifted(Differentiable):
             on_variance = -(g[rows] @ local)
             if on_spread is not None:
                 on_variance += normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
-            on_variance /= responses.respondent_weights[rows].sum()
+            on_variance /= responses.weights[rows] @ responses.observed[rows]
             errors = responses.y[rows] - normal.mean[rows]
             direct[rows] = cell.design @ basis.solve(cell.design.T @ local)
             direct[rows] *= errors[:, None]

@@ -56,7 +56,7 @@ class NormalLaw:
 
     def misfit(self, responses: Responses) -> tuple[float, float] | None:
         """Return the residuals' skewness and excess kurtosis, if they are plainly not normal."""
-        weights = responses.respondent_weights / responses.respondent_weights.sum()
+        weights = responses.respondent_shares
         errors = (responses.y - self.mean) / np.sqrt(self.variance)
         squares = errors * errors
         skewness, kurtosis = weights @ (squares * errors), weights @ (squares * squares) - 3

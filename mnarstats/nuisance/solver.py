@@ -40,7 +40,6 @@ def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.n
         data = responses.observed, responses.weights
         return np.r_[maximise(free, offset * link.per_logit, *data, link, ridge), fixed]
     phi = _rough_logit(free, offset, responses)
-    del matrix, free
     return balanced(equation, np.r_[phi * equation.link.per_logit, fixed])
 
 

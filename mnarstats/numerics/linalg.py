@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from mnarstats.numerics.tall import Tall
+from mnarstats.numerics.tall import Tall, blocks
 
-_CHUNK = 8192
 # Past this many columns, BLAS gains from knowing that a product is symmetric.
 _WIDE = 48
 # A Gram matrix resolves a column whose residual holds this share of its sum of squares.
@@ -21,17 +20,18 @@ def gram(
     left: np.ndarray | Tall, weights: np.ndarray, right: np.ndarray | None = None
 ) -> np.ndarray:
     """Return `left' diag(weights) right`, in chunks that stay in cache."""
+    first, *others = blocks(len(left))
 
     def part(rows: slice) -> np.ndarray:
         block, each = left[rows], weights[rows]
-        if right is None and len(left) > _CHUNK and block.shape[1] > _WIDE and each.min() >= 0:
+        if right is None and others and block.shape[1] > _WIDE and each.min() >= 0:
             block = block.T * np.sqrt(each)
             return block @ block.T
         return (block.T * each) @ (block if right is None else right[rows])
 
-    total = part(slice(_CHUNK))
-    for start in range(_CHUNK, len(left), _CHUNK):
-        total += part(slice(start, start + _CHUNK))
+    total = part(first)
+    for rows in others:
+        total += part(rows)
     return total
 
 
@@ -112,10 +112,9 @@ def leverage(
     The matrix is orthonormal, or `transform` makes it so.
     """
     squares = np.empty(len(matrix))
-    for start in range(0, len(matrix), _CHUNK):
-        rows = matrix[start : start + _CHUNK]
-        rows = rows if transform is None else times(rows, transform)
-        squares[start : start + _CHUNK] = np.einsum("ij,ij->i", rows, rows)
+    for rows in blocks(len(matrix)):
+        block = matrix[rows] if transform is None else times(matrix[rows], transform)
+        squares[rows] = np.einsum("ij,ij->i", block, block)
     return weights * squares
 
 

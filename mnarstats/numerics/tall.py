@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-_BLOCK = 16_384
+_BLOCK = 8192
 
 
 def blocks(n: int) -> Iterator[slice]:
-    """Cut `n` rows into blocks whose working arrays stay in cache."""
-    return (slice(start, start + _BLOCK) for start in range(0, n, _BLOCK))
+    """Cut `n` rows into blocks whose working arrays stay in cache: at least one, if empty."""
+    return (slice(start, start + _BLOCK) for start in range(0, max(n, 1), _BLOCK))
 
 
 @dataclass(frozen=True)
