@@ -11,10 +11,19 @@ import numpy as np
 from helpers import DATA, fit, quiet, survey_frame
 
 import mnarstats as mn
+from mnarstats.storage.schema import VERSION
 
 PINS = DATA / "released.json"
 MODULES = ["mnarstats", *(f"mnarstats.{m}" for m in ("datasets", "errors", "losses", "simulation"))]
 DESIGN = {"weights": "k", "strata": "g", "clusters": np.arange(600) % 12}
+HECKMAN = {
+    "formula": "y ~ x + z",
+    "missingness": "R ~ x + z + flag + Y",
+    "link": "probit",
+    "outcome_model": mn.HeckmanOutcome(),
+}
+CENSUS = {"x": 9.5, "z": 0.0, "flag": 0.5}
+HALVES = 2.0 * (np.arange(600)[:, None] // 2 ** np.arange(8) % 2)
 FITS = {
     "ipw": {},
     "naive": {"method": "naive"},
@@ -44,7 +53,27 @@ FITS = {
     "early": {"how": {"learning_rate": 0.2, "max_iter": 4}},
     "componentwise": {"how": {"learner": "componentwise", "cv": 3}},
     "tree": {"how": {"learner": "tree", "max_iter": 15}},
+    "smooth": {"missingness": "R ~ z + smooth(Y)"},
+    "score set": {"formula": "y ~ x + bs(z) + g", "missingness": "R ~ x + z + g + Y"},
+    "smooth bj": {"missingness": "R ~ z + smooth(Y)", "method": "bj"},
+    "smooth fixed": {"missingness": "R ~ z + smooth(Y)", "gamma_y": -0.5},
+    "heckman": {**HECKMAN, "method": "bj"},
+    "heckman fixed": {**HECKMAN, "gamma_y": -0.2},
+    "raked": {"population": mn.Population(600, CENSUS)},
+    "known response": {"population": mn.Population(600, {"Y": 7.0})},
+    "respondents": {"population": mn.Population(600, CENSUS), "rows": "y == y"},
+    "logistic": {"formula": "I(y > 7) ~ x + z", "loss": "logistic"},
+    "logistic bj": {"formula": "I(y > 7) ~ x + z", "loss": "logistic", "method": "bj"},
+    "poisson": {"formula": "np.floor(y) ~ x + z", "loss": "poisson", "exposure": "k"},
+    "fpc": {"design": mn.SurveyDesign(strata="g", fpc=1000)},
+    "replicates": {"design": mn.SurveyDesign(replicates=HALVES, replicate_type="brr")},
 }
+WITH_ERRORS = [
+    *("ipw", "naive", "bj", "dr", "empirical", "design", "capped", "interaction", "curvature"),
+    *("l1", *list(FITS)[list(FITS).index("smooth") :]),
+]
+WITH_GROUPS = ["ipw", "design", "score set", "smooth", "raked", "respondents", "replicates"]
+SAVED = ["score set", "smooth", "heckman", "respondents", "poisson", "replicates"]
 
 
 def resolve(path):
@@ -81,23 +110,42 @@ def interface():
     return found
 
 
-def estimates(name):
-    data = survey_frame()
+def saved(name, version):
+    return DATA / f"version{version}" / f"{name.replace(' ', '_')}_rows.mnar"
+
+
+def rows_of(name):
+    return survey_frame().query(FITS[name].get("rows", "x == x"))
+
+
+def fitted(name):
     with quiet():
-        results = fit(data, **FITS[name])
+        return fit(rows_of(name), **{k: v for k, v in FITS[name].items() if k != "rows"})
+
+
+def estimates(name, results):
+    data = rows_of(name)
+    with quiet():
         found = {
             "params": results.params,
             "predict": results.predict(data[:5]),
             "mean": results.mean().estimate,
             "n_iter": results.n_iter,
         }
-        if name in ("ipw", "naive", "bj", "dr", "empirical", "design", "capped", "interaction"):
+        if name in WITH_GROUPS:
+            found["groups"] = results.mean("Y > 7", by="g").summary_frame()
+            found["total"] = results.total().summary_frame()
+            found["median"] = results.quantile(0.5).summary_frame()
+        if name in WITH_ERRORS:
             found["mean_se"] = results.mean().std_err
+            found["mean_limits"] = results.mean().conf_int()
+            found["bse"] = results.bse
             found["intervals"] = results.get_prediction(data[:2]).summary_frame()
         if results.propensity is not None:
             found["gamma"] = results.propensity.params
             found["gamma_se"] = results.propensity.bse.dropna()
-        if name in ("ipw", "design"):
+            found["balance"] = results.propensity.balance().pvalue
+        if name in ("ipw", "design", "smooth", "heckman"):
             found["bootstrap"] = results.bootstrap(4, progress=False).means
             found["sweep"] = results.sensitivity([-0.5, 0]).frame[["mean", "mean_se"]]
             found["score set"] = results.propensity.identification().conf_set
@@ -106,7 +154,11 @@ def estimates(name):
 
 
 if __name__ == "__main__":
-    pins = {"interface": interface(), "estimates": {name: estimates(name) for name in FITS}}
+    numbers = {name: estimates(name, fitted(name)) for name in FITS}
+    pins = {"interface": interface(), "estimates": numbers}
+    for name in SAVED:
+        if not (path := saved(name, VERSION)).exists():
+            fitted(name).save(path, include_data=True)
     lines = (
         f"{json.dumps(part)}: {{\n"
         + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())

@@ -4,7 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from released import FITS, PINS, arguments, estimates, resolve
+from released import FITS, PINS, SAVED, arguments, estimates, fitted, resolve, saved
+
+import mnarstats as mn
 
 PINNED = json.loads(PINS.read_text())
 
@@ -22,8 +24,17 @@ def test_every_public_name_keeps_its_path_and_arguments():
         assert required == [name for name, _, default in released if "_empty" in default], path
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_estimates_stay_as_released(name):
-    now = estimates(name)
+def assert_as_released(name, results):
+    now = estimates(name, results)
     for key, released in PINNED["estimates"][name].items():
         np.testing.assert_allclose(now[key], released, rtol=1e-6, atol=1e-8, err_msg=key)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_estimates_stay_as_released(name):
+    assert_as_released(name, fitted(name))
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_file_of_version_2_gives_them_too(name):
+    assert_as_released(name, mn.load(saved(name, 2)))
