@@ -3,12 +3,8 @@
 from mnarstats import datasets, errors, losses, simulation
 from mnarstats._version import __version__
 from mnarstats.model import MNARBoost, load, mnarboost
-from mnarstats.nuisance.outcomes import (
-    EmpiricalOutcome,
-    HeckmanOutcome,
-    KernelOutcome,
-    NormalOutcome,
-)
+from mnarstats.nuisance.outcomes import EmpiricalOutcome, KernelOutcome, NormalOutcome
+from mnarstats.nuisance.routes.heckman import HeckmanOutcome
 from mnarstats.results.compare import compare
 from mnarstats.results.pool import pool
 from mnarstats.results.results import MNARResults

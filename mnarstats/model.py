@@ -5,34 +5,34 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.plan import make_plan
 from mnarstats.diagnostics.checks import assess, unscored_rows
-from mnarstats.diagnostics.evidence import announce
 from mnarstats.errors import DataWarning, OptionError
 from mnarstats.formula.designs import Designs
 from mnarstats.formula.roles import read_formulas
-from mnarstats.formula.sampling import Sampling, read_sampling
 from mnarstats.formula.scope import Scope, caller_names, snapshot
 from mnarstats.inference import crossval
 from mnarstats.losses.adjust import MAX_DRAWS
 from mnarstats.losses.plain import Loss
 from mnarstats.nuisance.outcomes import Outcome
+from mnarstats.nuisance.routes import MARKERS
 from mnarstats.pipeline import Problem, Settings, estimate
-from mnarstats.results.analysis import Analysis
-from mnarstats.results.report import describe
+from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.results.fitted.recording import describe
 from mnarstats.results.results import MNARResults
-from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.arguments import Arguments, read_loss, read_outcome
 from mnarstats.specification.determinacy import require_least_squares
 from mnarstats.specification.inputs import Inputs
 from mnarstats.specification.sample import make_sample, with_exposure
+from mnarstats.specification.survey_design import Sampling, read_sampling
 from mnarstats.specification.wiring import make_features, make_nuisance
 from mnarstats.storage import saving
 from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
-from mnarstats.support.warn import silence, warn
+from mnarstats.support.types import Column, Data, Namespace, Regressor
+from mnarstats.support.warn import announce, silence, warn
 from mnarstats.survey.options import SurveyDesign, as_design
 from mnarstats.survey.population import Population
 
@@ -46,7 +46,7 @@ class MNARBoost(Portable):
     def __init__(
         self,
         arguments: Arguments,
-        data: Any,
+        data: Data,
         names: Mapping[str, Any],
         design: SurveyDesign | Sampling,
     ) -> None:
@@ -59,8 +59,9 @@ class MNARBoost(Portable):
             outcome.formula,
             outcome.by or (),
             list(arguments.population.means) if arguments.population else (),
+            MARKERS,
         )
-        arguments = with_exposure(arguments.for_formulas(formulas.smooth), scope)
+        arguments = with_exposure(arguments.for_route(formulas.marker), scope)
         sampling = design if isinstance(design, Sampling) else read_sampling(scope, design)
         binary = arguments.loss_link == "logit"
         designs = Designs(scope, formulas, arguments.missing, sampling.weights, binary)
@@ -94,7 +95,7 @@ class MNARBoost(Portable):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         missingness: str | None = None,
         *,
         method: str = "ipw",
@@ -102,15 +103,15 @@ class MNARBoost(Portable):
         outcome_model: str | Outcome | None = None,
         link: str = "logit",
         gamma_y: float | None = None,
-        weights: str | ArrayLike | None = None,
-        strata: str | ArrayLike | None = None,
-        clusters: str | ArrayLike | None = None,
+        weights: Column | None = None,
+        strata: Column | None = None,
+        clusters: Column | None = None,
         max_weight: float | None = None,
         missing: str = "drop",
         engine: str = "patsy",
-        eval_env: Any = 0,
+        eval_env: Namespace = 0,
         design: SurveyDesign | None = None,
-        exposure: str | ArrayLike | None = None,
+        exposure: Column | None = None,
         population: Population | None = None,
     ) -> "MNARBoost":
         """Specify a model by a response formula and a missingness formula.
@@ -173,16 +174,18 @@ class MNARBoost(Portable):
         mnarstats.errors.MNARError
             If an argument, a formula or the data is unusable. The message names the remedy.
         """
-        model: Any = (formula, missingness, method, loss, outcome_model, link, gamma_y, max_weight)
-        more: Any = dict(missing=missing, engine=engine, exposure=exposure, population=population)
-        arguments = Arguments(*model, **more)
+        chosen = outcome_model is not None or method == "ipwn"
+        loss = read_loss(loss)
+        outcome = read_outcome(outcome_model, method, loss)
+        model = formula, missingness, method, loss, outcome, link, gamma_y, max_weight
+        arguments = Arguments(*model, missing, engine, True, exposure, population, chosen)
         design = as_design(design, weights=weights, strata=strata, clusters=clusters)
         return cls(arguments, data, caller_names(eval_env), design)
 
     @check_keywords
     def fit(
         self,
-        learner: Any = "additive",
+        learner: str | Regressor = "additive",
         *,
         learning_rate: float | None = None,
         max_iter: int | None = None,
@@ -251,14 +254,14 @@ class MNARBoost(Portable):
             require_least_squares(matrix, layout, responses.respondent_weights)
 
         fit = estimate(self._problem, Settings(plan, n_draws))
-        case, notes = assess(fit, self._inputs)
+        notes = assess(fit, self._inputs)
         cv_risk = None
         if n_folds is not None:
             cv_risk, unscored = crossval.risk_path(fit, n_folds)
             notes += unscored_rows(unscored)
             fit = fit.stopped_at(int(np.argmin(cv_risk)))
         analysis = Analysis(self, self._inputs, fit)
-        record, notes = describe(analysis, case, notes, cv_risk)
+        record, notes = describe(analysis, notes, cv_risk)
         announce(notes)
         return MNARResults(record, self._inputs.spec, fit.predictor, analysis)
 
@@ -267,7 +270,7 @@ mnarboost = MNARBoost.from_formula
 
 
 @check_keywords
-def load(path: str | os.PathLike[str], *, eval_env: Any = 0) -> MNARResults:
+def load(path: str | os.PathLike[str], *, eval_env: Namespace = 0) -> MNARResults:
     """Read results that `MNARResults.save` wrote.
 
     A file holds formulas, and a formula is code: load only files that you trust.

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -11,18 +12,17 @@ from mnarstats.boosting.learner import Features, Predictor
 from mnarstats.losses.adjust import Adjustment, Cases
 from mnarstats.losses.plain import Loss
 from mnarstats.losses.sample import WeightedSample
+from mnarstats.nuisance.calibration import Calibration
 from mnarstats.nuisance.design import Labels, MissingnessDesign
-from mnarstats.nuisance.equation import ALLOWANCE, Equation
-from mnarstats.nuisance.known import Known
-from mnarstats.nuisance.law import Responses
 from mnarstats.nuisance.links import Link
-from mnarstats.nuisance.moments import Moments
-from mnarstats.nuisance.nonrespondents import Nonrespondents
-from mnarstats.nuisance.outcomes.base import Built
-from mnarstats.nuisance.propensity import fit_propensity
-from mnarstats.nuisance.shadow import Shadow
-from mnarstats.nuisance.shape import Shape
-from mnarstats.nuisance.solver import Solution
+from mnarstats.nuisance.outcomes.base import OutcomeModel
+from mnarstats.nuisance.outcomes.nonrespondents import Nonrespondents
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.routes.fixed import Fixed
+from mnarstats.nuisance.routes.interface import Parts, Route, Verdict
+from mnarstats.nuisance.solving.equation import ALLOWANCE
+from mnarstats.nuisance.solving.newton import Solution
+from mnarstats.nuisance.solving.propensity import fit_propensity
 from mnarstats.survey.design import Survey, effective_size
 
 
@@ -32,33 +32,11 @@ class Nuisance:
 
     design: MissingnessDesign
     labels: Labels
-    outcome: Built
+    outcome: OutcomeModel
     link: Link
-    gamma_y: float | None
-    max_weight: float | None
+    route: Route
+    calibration: Calibration
     adjustment: Adjustment
-    shadow: Shadow | None
-    shape: Shape | None
-    known: Known | None
-    # A value for the coefficient before the last, which is then fixed too.
-    beside: float | None = None
-
-    @property
-    def alone(self) -> float | None:
-        """The population's size over the respondents', if the data has no nonrespondents."""
-        return self.known.inflation if self.known else None
-
-    @property
-    def fixed(self) -> tuple[float, ...]:
-        """The values of the last coefficients, where they are not estimated."""
-        return tuple(value for value in (self.beside, self.gamma_y) if value is not None)
-
-    def equation(self, responses: Responses) -> Equation:
-        """Fit the respondents' law, and set up the propensity's equation."""
-        parts = self.design, self.outcome.density.fit(responses), responses, self.link
-        if self.shape or self.alone or (self.known and self.known.in_y.any()):
-            return Moments(*parts, self.shape, self.shadow, self.known)
-        return (self.outcome.equation or Equation)(*parts)
 
 
 @dataclass(frozen=True)
@@ -72,17 +50,9 @@ class Problem:
     loss: Loss
 
     @property
-    def n_bends(self) -> int:
-        """The number of penalised coefficients."""
-        return len(self.nuisance.shape.penalties) if self.nuisance and self.nuisance.shape else 0
-
-    def bent(self, draws: np.ndarray) -> "Problem":
-        """Move the centre of any penalty by standard draws, so that refits vary by its bias too."""
-        if not (self.nuisance and (shape := self.nuisance.shape)):
-            return self
-        return replace(
-            self, nuisance=replace(self.nuisance, shape=replace(shape, centre=ALLOWANCE * draws))
-        )
+    def n_penalised(self) -> int:
+        """The number of the propensity's coefficients that have a penalty."""
+        return self.nuisance.route.n_penalised if self.nuisance else 0
 
 
 @dataclass(frozen=True)
@@ -100,12 +70,12 @@ class Settings:
 
 @dataclass(frozen=True)
 class Estimate:
-    """An uncorrected run of the pipeline. Stages run when first needed, unless `known`."""
+    """An uncorrected run of the pipeline. Stages run when first needed, unless given."""
 
     problem: Problem
     settings: Settings
     responses: Responses
-    known: Path | None = field(default=None, kw_only=True)
+    finished_path: Path | None = field(default=None, kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -147,7 +117,7 @@ class Estimate:
     def path(self) -> Path:
         """The descent."""
         problem = self.problem
-        return self.known or descend(
+        return self.finished_path or descend(
             problem.features,
             self.sample.per_unit(self.responses.exposure),
             problem.loss,
@@ -189,7 +159,7 @@ class Estimate:
         if n_steps == len(self.path.steps):
             return self
         settings = replace(self.settings, plan=replace(self.settings.plan, max_iter=n_steps))
-        return replace(self, settings=settings, known=self.path.first(n_steps))
+        return replace(self, settings=settings, finished_path=self.path.first(n_steps))
 
 
 @dataclass(frozen=True)
@@ -205,6 +175,11 @@ class Corrected(Estimate):
         return self.propensity.converged
 
     @property
+    def route(self) -> Route:
+        """How the correction is identified."""
+        return self.nuisance.route
+
+    @property
     def gamma(self) -> np.ndarray:
         """The missingness formula's coefficients, in the solver's order."""
         return self.propensity.point.equation.transform @ self.propensity.point.phi
@@ -212,18 +187,24 @@ class Corrected(Estimate):
     @cached_property
     def inverse_propensity(self) -> np.ndarray:
         """Each row's `r / pi`, after any cap, or any raking to known means."""
-        plain, weights = (
-            self.responses.observed + self.propensity.point.odds,
-            self.responses.weights,
-        )
-        if known := self.nuisance.known:
-            return plain * known.rake(weights * plain) * (self.everyone / (weights @ plain))
-        return np.minimum(plain, self.nuisance.max_weight or np.inf)
+        return self.nuisance.calibration.final(self.plain_inverse, self.responses.weights)
 
     @property
-    def everyone(self) -> float:
-        """The total weight of respondents and nonrespondents, with or without the latter's rows."""
-        return float(self.responses.weights.sum() * (self.nuisance.alone or 1))
+    def plain_inverse(self) -> np.ndarray:
+        """Each row's `r / pi` before either."""
+        return self.responses.observed + self.propensity.point.odds
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """What the data say of the propensity."""
+        nuisance, survey = self.nuisance, self.problem.survey
+        reweights = nuisance.adjustment.reweights
+        return Verdict(nuisance.route, self.propensity, nuisance.labels, survey, reweights)
+
+    @property
+    def row_sizes(self) -> np.ndarray:
+        """The weight of the respondents and nonrespondents that each row stands for."""
+        return self.responses.weights * self.nuisance.calibration.population_ratio
 
     @property
     def effective_size(self) -> float:
@@ -233,22 +214,16 @@ class Corrected(Estimate):
     @property
     def weight_ratio(self) -> float:
         """The reweighted respondents' total over the sample's, before any cap: near 1 if sound."""
-        totals = self.responses.weights @ (self.responses.observed + self.propensity.point.odds)
-        return float(totals / self.everyone)
+        return float(self.responses.weights @ self.plain_inverse / self.row_sizes.sum())
 
     def nonrespondent_mean(self, inside: np.ndarray | bool = True) -> float:
         """Return the nonrespondents' mean that the fit implies, for all rows or for some."""
         responses, sample = self.responses, self.mean_sample
         counts = sample.weights * np.broadcast_to(inside, responses.y.shape)[sample.rows]
-        everyone, answered = (
-            responses.weights * inside * (self.nuisance.alone or 1),
-            responses.respondent_weights * inside,
-        )
-        if not (missing := everyone.sum() - answered.sum()) > 1e-9:
+        size, answered = (self.row_sizes * inside).sum(), responses.respondent_weights * inside
+        if not (missing := size - answered.sum()) > 1e-9:
             return np.nan
-        return float(
-            (counts @ sample.y / counts.sum() * everyone.sum() - answered @ responses.y) / missing
-        )
+        return float((counts @ sample.y / counts.sum() * size - answered @ responses.y) / missing)
 
     @cached_property
     def nonrespondents(self) -> Nonrespondents:
@@ -276,15 +251,16 @@ class Corrected(Estimate):
         """The start for a refit with other weights."""
         return self.propensity.point.phi
 
-    def at_gamma(self, gamma_y: float) -> "Corrected":
-        """Run the pipeline again with the response's coefficient fixed."""
-        equation, survey = self.propensity.point.equation, self.problem.survey
-        return self.fixed_at(gamma_y, fit_propensity(equation, (gamma_y,), survey))
+    def under(self, route: Route) -> Problem:
+        """Return the problem with another route."""
+        return replace(self.problem, nuisance=replace(self.nuisance, route=route))
 
-    def fixed_at(self, gamma_y: float, propensity: Solution) -> "Corrected":
-        """Do the same, with the propensity solved already."""
-        nuisance = replace(self.nuisance, gamma_y=gamma_y)
-        problem = replace(self.problem, nuisance=nuisance)
+    def at_gamma(self, gamma_y: float, propensity: Solution | None = None) -> "Corrected":
+        """Run the pipeline again with the response's coefficient fixed, and solved if not given."""
+        problem = self.under(Fixed(self.route, gamma_y))
+        equation = self.propensity.point.equation
+        propensity = propensity or fit_propensity(equation, (gamma_y,), problem.survey)
+        nuisance = cast(Nuisance, problem.nuisance)
         return Corrected(problem, self.settings, self.responses, nuisance, propensity)
 
 
@@ -293,12 +269,21 @@ def estimate(
     settings: Settings,
     factors: np.ndarray | None = None,
     warm: np.ndarray | None = None,
+    penalty_draws: np.ndarray | None = None,
 ) -> Estimate:
-    """Fit the nuisance models, with the weights multiplied by `factors`."""
+    """Fit the nuisance models, with the weights multiplied by `factors`.
+
+    Standard `penalty_draws` move the centre of any penalty, so that refits vary by its bias too.
+    """
     responses = problem.responses if factors is None else problem.responses.reweighted(factors)
     if (nuisance := problem.nuisance) is None:
         return Estimate(problem, settings, responses)
-    if not nuisance.alone:
+    if not responses.observed.all():
         responses.require_both()
-    propensity = fit_propensity(nuisance.equation(responses), nuisance.fixed, problem.survey, warm)
+    centre = np.zeros(problem.n_penalised) if penalty_draws is None else ALLOWANCE * penalty_draws
+    parts = Parts(
+        nuisance.design, nuisance.outcome.density.fit(responses), responses, nuisance.link
+    )
+    equation = nuisance.route.equation(parts, nuisance.outcome.cells, centre)
+    propensity = fit_propensity(equation, nuisance.route.fixed, problem.survey, warm)
     return Corrected(problem, settings, responses, nuisance, propensity)

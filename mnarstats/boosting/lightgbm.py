@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -41,7 +42,7 @@ _TAKEN = {
 }
 
 
-def _library() -> Any:
+def _library() -> ModuleType:
     return optional_module("lightgbm", "learner='lightgbm'", "lightgbm")
 
 
@@ -86,10 +87,8 @@ class ForestPath(Path):
     def held_out_risk(self, matrix: np.ndarray, sample: WeightedSample, like: Path) -> np.ndarray:
         """Replay on other rows, a few trees at a time."""
         forest, n_steps = self.forest, min(len(self.steps), len(like.steps))
-        columns, prediction = (
-            _columns(matrix[sample.rows], forest.spans),
-            np.full(len(sample.rows), self.start),
-        )
+        columns = _columns(matrix[sample.rows], forest.spans)
+        prediction = np.full(len(sample.rows), self.start)
         risks = [sample.risk(like.loss, sample.spread(prediction))]
         for first in range(0, n_steps, 100):
             leaves = forest.booster.predict(

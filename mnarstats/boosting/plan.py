@@ -1,7 +1,7 @@
 """Check the arguments that say how to boost, and fill in the learner's defaults."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from mnarstats.boosting.additive import Additive
@@ -13,8 +13,9 @@ from mnarstats.boosting.regressor import Regressor
 from mnarstats.boosting.trees import Trees
 from mnarstats.errors import OptionError
 from mnarstats.support.options import choice, count, listing, number
+from mnarstats.support.types import Regressor as AnyRegressor
 
-LEARNERS: dict[str, Any] = {
+LEARNERS: dict[str, Callable[..., Learner]] = {
     "additive": Additive,
     "componentwise": Componentwise,
     "tree": Trees,
@@ -23,13 +24,13 @@ LEARNERS: dict[str, Any] = {
 
 
 def make_plan(
-    learner: Any,
-    learning_rate: Any,
-    max_iter: Any,
-    tol: Any,
-    seed: Any,
+    learner: str | AnyRegressor,
+    learning_rate: float | None,
+    max_iter: int | None,
+    tol: float,
+    seed: int,
     validated: bool,
-    params: Any = None,
+    params: Mapping[str, Any] | None = None,
 ) -> Plan:
     """Resolve the arguments of `fit`."""
     base: Learner

@@ -1,1 +1,1 @@
-"""One small check per doubt, each returning notes."""
+"""One small check per doubt, each yielding notes for the summary."""

@@ -1,50 +1,34 @@
 """The checks that every corrected fit gets."""
 
-from mnarstats.diagnostics import (
-    balance,
-    heckman,
-    identification,
-    outcome,
-    outliers,
-    propensity,
-    weights,
-)
-from mnarstats.diagnostics.evidence import Evidence, Note, Notes
+from mnarstats.diagnostics import outcome, outliers, propensity, weights
 from mnarstats.errors import DataWarning
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.specification.inputs import Inputs
+from mnarstats.support.warn import Note, Notes
 
 # In the order of the summary's notes.
 CHECKS = (
     outliers.covariates,
     propensity.root,
     propensity.assumption,
-    balance.rejection,
-    identification.strength,
-    identification.source,
-    heckman.assumptions,
+    propensity.balance,
+    propensity.identification,
     propensity.separation,
     weights.raking,
     weights.cap,
     weights.dominance,
     weights.heavy_tail,
-    balance.implied_mean,
+    propensity.implied_mean,
     outcome.unused,
     outcome.escape,
     outcome.normality,
 )
 
 
-def run_checks(case: Evidence) -> list[Note]:
-    """Run every check."""
-    return [note for check in CHECKS for note in check(case)]
-
-
-def assess(fit: Estimate, inputs: Inputs) -> tuple[Evidence | None, list[Note]]:
-    """Run the checks, or say why there is nothing to check."""
+def assess(fit: Estimate, inputs: Inputs) -> list[Note]:
+    """Run every check, or say why there is nothing to check."""
     if isinstance(fit, Corrected):
-        case = Evidence(fit, inputs)
-        return case, run_checks(case)
+        return [note for check in CHECKS for note in check(fit, inputs)]
     if fit.responses.observed.all():
         text = "No response is missing, so this is the ordinary boosting fit."
         if inputs.arguments.method != "naive":
@@ -52,11 +36,11 @@ def assess(fit: Estimate, inputs: Inputs) -> tuple[Evidence | None, list[Note]]:
                 " The missingness model and its options have no effect. If the nonrespondents' "
                 "rows were left out, known means in population= can stand for them."
             )
-        return None, [Note(text)]
+        return [Note(text)]
     text = (
         "The naive fit uses the respondents alone, so a missingness model or option has no effect."
     )
-    return None, [Note(text)]
+    return [Note(text)]
 
 
 def unscored_rows(n: int) -> Notes:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mnarstats.diagnostics.evidence import Note, Notes
 from mnarstats.errors import ModelWarning
 from mnarstats.pipeline import Corrected
+from mnarstats.support.warn import Note, Notes
 
 # Draws may cross a bound this often, and are then moved back onto the data's extreme.
 _RARELY = 0.001

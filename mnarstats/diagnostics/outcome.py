@@ -1,26 +1,30 @@
 """Checks of the outcome model."""
 
-from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import ModelWarning
 from mnarstats.losses.plain import L2
 from mnarstats.nuisance.outcomes import EmpiricalOutcome
+from mnarstats.pipeline import Corrected
+from mnarstats.specification.inputs import Inputs
+from mnarstats.support.warn import Note, Notes
 
 
-def unused(case: Evidence) -> Notes:
+def unused(fit: Corrected, inputs: Inputs) -> Notes:
     """Say where a chosen outcome model or link cannot change the fit."""
-    fit, arguments, at_random = case.fit, case.arguments, case.solution.point.at_random
+    arguments, at_random = inputs.arguments, fit.propensity.point.at_random
     model, rest = arguments.outcome_model, "; it serves impute()."
     if fit.imputes:
         reweights = fit.nuisance.adjustment.reweights or fit.nonrespondents.uses_weights
-        if at_random and not (reweights or model.excludes) and arguments.link != "logit":
+        if at_random and not reweights and arguments.link != fit.route.usual_link:
             yield Note(
                 f"Under missing at random, link={arguments.link!r} has no effect on Buckley-James."
             )
     elif at_random and arguments.chose_outcome:
         yield Note(f"Under missing at random, the outcome model has no effect on this fit{rest}")
-    elif fit.nuisance.shape:
+    elif not fit.route.uses_law:
         if arguments.chose_outcome:
-            yield Note(f"Under smooth(Y), the outcome model's law has no effect on this fit{rest}")
+            yield Note(
+                f"Under {fit.route.name}, the outcome model's law has no effect on this fit{rest}"
+            )
     elif (
         isinstance(model, EmpiricalOutcome) and arguments.chose_outcome and not arguments.loss_link
     ):
@@ -30,9 +34,9 @@ def unused(case: Evidence) -> Notes:
         )
 
 
-def escape(case: Evidence) -> Notes:
+def escape(fit: Corrected, inputs: Inputs) -> Notes:
     """Warn if the nonrespondents' law does not exist."""
-    if case.fit.imputes and case.fit.nonrespondents.escapes:
+    if fit.imputes and fit.nonrespondents.escapes:
         text = (
             "The odds of not responding grow faster than the normal tail falls, so the imputed "
             "responses are arbitrary. Use outcome_model=EmpiricalOutcome(), or method='ipw'."
@@ -40,9 +44,8 @@ def escape(case: Evidence) -> Notes:
         yield Note(text, ModelWarning)
 
 
-def normality(case: Evidence) -> Notes:
+def normality(fit: Corrected, inputs: Inputs) -> Notes:
     """Warn if Buckley-James leans on a normal shape that the residuals lack."""
-    fit = case.fit
     # Under L2 and missing at random only the mean is used, whatever the shape.
     uses_shape = not fit.propensity.point.at_random or type(fit.problem.loss) is not L2
     if fit.nuisance.adjustment.reweights or not uses_shape:

@@ -1,47 +1,73 @@
-"""Checks of how the propensity equation was solved."""
+"""Checks of the propensity, whose words and remedies come from its route."""
 
 import numpy as np
 
-from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import ConvergenceWarning, ModelWarning
-from mnarstats.nuisance.propensity import separated
+from mnarstats.nuisance.identification.balance import LEVEL
+from mnarstats.nuisance.solving.propensity import separated
+from mnarstats.pipeline import Corrected
+from mnarstats.specification.inputs import Inputs
 from mnarstats.support.options import listing
+from mnarstats.support.warn import Note, Notes
 
 
-def root(case: Evidence) -> Notes:
+def root(fit: Corrected, inputs: Inputs) -> Notes:
     """Warn if there is none."""
-    if not case.solution.converged:
-        gamma_y = case.fit.nuisance.gamma_y
-        remedy = "Move gamma_y towards 0, or revise" if gamma_y else "Simplify"
-        remedy = "Fix gamma_y and use sensitivity(), or revise" if gamma_y is None else remedy
+    if not fit.converged:
         text = (
             "The propensity equation has no root, so the propensity did not converge: no "
             "coefficients make the weighted respondents match the others. This is a "
-            f"best-effort fit, without standard errors. {remedy} the missingness formula."
+            f"best-effort fit, without standard errors. {fit.route.remedies.no_root}."
         )
         yield Note(text, ConvergenceWarning)
 
 
-def assumption(case: Evidence) -> Notes:
-    """Say that the coefficient of the response was fixed, if it was."""
-    value, name = case.fit.nuisance.gamma_y, case.labels.names[-1]
-    if name not in case.labels.shown:
-        yield Note("The missingness formula has no Y, so the fit assumes missing at random.")
-    elif value is not None:
-        meaning = "; the other terms in Y are estimated" if case.labels.n_varying > 1 else ""
-        meaning = meaning or (", which is missing at random" if value == 0 else "")
-        yield Note(
-            f"The coefficient of {name} is fixed at {value:g}{meaning}. That is an assumption, and "
-            "the standard errors take it as known; sensitivity() shows how much it matters."
-        )
+def assumption(fit: Corrected, inputs: Inputs) -> Notes:
+    """Say what the route takes as given."""
+    return fit.route.assumption(fit.verdict)
 
 
-def separation(case: Evidence) -> Notes:
+def identification(fit: Corrected, inputs: Inputs) -> Notes:
+    """Say what identifies the rest."""
+    return fit.route.identification(fit.verdict)
+
+
+def balance(fit: Corrected, inputs: Inputs) -> Notes:
+    """Warn if the balance test rejects."""
+    found = fit.route.identifiers
+    if not (pvalue := fit.verdict.balance.pvalue) < LEVEL:
+        return
+    shadow, where = listing(found.shadow), "the sample"
+    if found.known_means and fit.responses.observed.all():
+        shadow, where = listing(found.shadow or found.known_means.names), "the known means"
+    text = (
+        f"The data reject the missingness formula: along {shadow}, the reweighted respondents do "
+        f"not match {where} (balance test, p = {pvalue:.2g}). The correction may be worse than "
+        f"none. {fit.route.remedies.imbalance}; or, if {shadow} affects responding, add it to that "
+        "formula and report sensitivity(). propensity.balance() shows where they differ."
+    )
+    yield Note(text, ModelWarning)
+
+
+def separation(fit: Corrected, inputs: Inputs) -> Notes:
     """Warn of coefficients that are infinite in effect."""
-    if case.solution.converged and (infinite := separated(case.solution)).any():
+    if fit.converged and (infinite := separated(fit.propensity)).any():
         text = (
             "Some group has no nonrespondents, so the propensity's coefficient of "
-            f"{listing(np.array(case.labels.names)[infinite])} is infinite in effect. That group "
-            "rightly gets weight 1; disregard those coefficients, or merge the group."
+            f"{listing(np.array(fit.nuisance.labels.names)[infinite])} is infinite in effect. "
+            "That group rightly gets weight 1; disregard those coefficients, or merge the group."
+        )
+        yield Note(text, ModelWarning)
+
+
+def implied_mean(fit: Corrected, inputs: Inputs) -> Notes:
+    """Warn if the nonrespondents' mean would lie beyond every observed response."""
+    responses, mean = fit.responses, fit.nonrespondent_mean()
+    seen = responses.y[responses.observed]
+    if not seen.min() <= mean <= seen.max():
+        text = (
+            f"The fit implies that the nonrespondents' mean is {mean:.4g}, beyond every observed "
+            f"response ({seen.min():.4g} to {seen.max():.4g}). Revise the missingness formula, or "
+            f"{fit.route.remedies.milder}."
         )
         yield Note(text, ModelWarning)

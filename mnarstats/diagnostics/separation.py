@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mnarstats.diagnostics.evidence import Note, Notes
 from mnarstats.errors import ModelWarning
 from mnarstats.losses.canonical import Canonical, canonical
 from mnarstats.numerics.linalg import gram, orthonormalize, times
 from mnarstats.pipeline import Estimate
 from mnarstats.support.options import listing
+from mnarstats.support.warn import Note, Notes
 
 
 def separation(fit: Estimate, names: list[str]) -> Notes:

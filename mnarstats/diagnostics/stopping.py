@@ -3,9 +3,9 @@
 import numpy as np
 
 from mnarstats.boosting.additive import Additive
-from mnarstats.diagnostics.evidence import Note
 from mnarstats.errors import ConvergenceWarning, ModelWarning
 from mnarstats.pipeline import Estimate
+from mnarstats.support.warn import Note
 
 
 def stopping(fit: Estimate, cv_risk: np.ndarray | None) -> tuple[str, bool, list[Note]]:

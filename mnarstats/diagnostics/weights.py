@@ -1,9 +1,11 @@
 """Checks of the inverse propensities."""
 
-from mnarstats.diagnostics.evidence import Evidence, Note, Notes
 from mnarstats.errors import WeightWarning
+from mnarstats.inference.tails import mean_tail
 from mnarstats.pipeline import Corrected
+from mnarstats.specification.inputs import Inputs
 from mnarstats.support.options import listing
+from mnarstats.support.warn import Note, Notes
 from mnarstats.survey.design import effective_size
 
 
@@ -11,13 +13,13 @@ def _cap_acts(fit: Corrected) -> bool:
     return fit.nuisance.adjustment.reweights or fit.nonrespondents.uses_weights
 
 
-def cap(case: Evidence) -> Notes:
+def cap(fit: Corrected, inputs: Inputs) -> Notes:
     """Count the weights that `max_weight` holds back, or say that it does nothing."""
-    if (most := case.fit.nuisance.max_weight) is None:
+    if (most := fit.nuisance.calibration.max_weight) is None:
         return
-    if not (capped := (case.fit.inverse_propensity == most).sum()):
+    if not (capped := (fit.inverse_propensity == most).sum()):
         yield Note(f"No weight reaches max_weight={most:g}, so it has no effect.")
-    elif _cap_acts(case.fit):
+    elif _cap_acts(fit):
         yield Note(
             f"{capped} weights are capped at max_weight={most:g}, which undoes some correction."
         )
@@ -28,10 +30,10 @@ def cap(case: Evidence) -> Notes:
         )
 
 
-def dominance(case: Evidence) -> Notes:
+def dominance(fit: Corrected, inputs: Inputs) -> Notes:
     """Warn if a few weights dominate, or else if their total is far from the sample's."""
-    fit, acts = case.fit, _cap_acts(case.fit)
-    uncapped = fit.responses.weights * (1 + fit.propensity.point.odds)
+    acts = _cap_acts(fit)
+    uncapped = fit.responses.weights * fit.plain_inverse
     weights = (fit.final_weights if acts else uncapped)[fit.responses.observed]
     size = effective_size(weights)
     share = weights.max() / weights.sum()
@@ -52,20 +54,20 @@ def dominance(case: Evidence) -> Notes:
         yield Note(text, WeightWarning)
 
 
-def heavy_tail(case: Evidence) -> Notes:
+def heavy_tail(fit: Corrected, inputs: Inputs) -> Notes:
     """Say that the interval for the mean is lopsided, if it is."""
-    if case.tail:
+    if tail := mean_tail(fit):
         yield Note(
-            f"The response has a long {'upper' if case.tail > 0 else 'lower'} tail, which samples "
-            f"mostly miss, so the 95% interval for the mean reaches {abs(case.tail):.3g} further "
+            f"The response has a long {'upper' if tail > 0 else 'lower'} tail, which samples "
+            f"mostly miss, so the 95% interval for the mean reaches {abs(tail):.3g} further "
             "on that side. People who almost never respond may lie beyond even that."
         )
 
 
-def raking(case: Evidence) -> Notes:
+def raking(fit: Corrected, inputs: Inputs) -> Notes:
     """Say which known means the weights reproduce."""
-    if known := case.fit.nuisance.known:
+    if known := fit.nuisance.calibration.known_means:
         text = (
             f"The weights reproduce the known means of {listing(known.names, 10)}, taken as exact."
         )
-        yield Note(text + " The imputations need not." * case.fit.imputes)
+        yield Note(text + " The imputations need not." * fit.imputes)

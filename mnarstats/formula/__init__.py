@@ -1,1 +1,1 @@
-"""From a frame and formulas to design matrices. Knows nothing of statistics."""
+"""Formulas and a table in, design matrices out: for the training rows, and for new ones."""

@@ -9,21 +9,20 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.errors import DataError, FormulaError, MNARError
-from mnarstats.formula.binary import as_binary, event_of
-from mnarstats.formula.column_type import ColumnType
-from mnarstats.formula.columns import as_numbers, require_finite
-from mnarstats.formula.coordinates import as_coordinates
-from mnarstats.formula.evaluate import Evaluator, Learned
-from mnarstats.formula.expressions import RESPONSE
-from mnarstats.formula.gaps import lost_by_order
-from mnarstats.formula.heaps import missing_code_note
-from mnarstats.formula.layout import Layout, check_size, lay_out
+from mnarstats.formula.columns.binary import as_binary, event_of
+from mnarstats.formula.columns.coordinates import as_coordinates
+from mnarstats.formula.columns.plain import as_numbers, require_finite
+from mnarstats.formula.columns.table import RESPONSE, Table
+from mnarstats.formula.columns.training_type import ColumnType
+from mnarstats.formula.complete_rows import Gaps, check_flag, complete_rows, require_respondents
 from mnarstats.formula.limits import MAX_COLUMNS, require_size
+from mnarstats.formula.new_data import PredictorSpec, ResponseTerms, require_row_wise
 from mnarstats.formula.roles import Formulas, Side, Y, default_outcome, unique_terms
-from mnarstats.formula.rows import Gaps, check_flag, complete_rows, require_respondents
-from mnarstats.formula.scope import Factor, Scope
-from mnarstats.formula.spec import PredictorSpec, ResponseTerms, require_row_wise
-from mnarstats.formula.table import Table
+from mnarstats.formula.scope import Scope
+from mnarstats.formula.terms.evaluate import Evaluator, Learned
+from mnarstats.formula.terms.factor import Factor
+from mnarstats.formula.terms.gaps import lost_by_order
+from mnarstats.formula.terms.layout import Layout, check_size, lay_out
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ class Designs:
         self.n = self._table.n
         for column in self.columns.values():
             require_finite(column)
-        self.notes = [n for n in (dropped, *map(missing_code_note, self.columns.values())) if n]
+        self.notes = [dropped] if dropped else []
 
         self.observed = ~self._gaps.response[self.keep]
         if not self.observed.any():

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from mnarstats.errors import DataError, FormulaError
-from mnarstats.formula.engine import Parsed
-from mnarstats.formula.expressions import RESPONSE, quoted_name
-from mnarstats.formula.scope import Factor, Scope
+from mnarstats.formula.columns.table import RESPONSE
+from mnarstats.formula.engines import Parsed
+from mnarstats.formula.scope import Scope
+from mnarstats.formula.terms.factor import Factor, quoted_name
 from mnarstats.support.options import listing
 
 Y = Factor("Y", RESPONSE)
@@ -45,8 +46,8 @@ class Formulas:
     missingness: Side | None
     outcome: Side | None
     by: tuple[str, ...]
-    smooth: bool  # If so, the missingness formula's plain Y stands for smooth(Y).
-    known: tuple[Side, ...]  # One for each term with a known mean.
+    marker: str  # The name of a function such as smooth(Y), for which plain Y then stands.
+    known_means: tuple[Side, ...]  # The term behind each.
 
 
 def read_formulas(
@@ -55,7 +56,8 @@ def read_formulas(
     missingness: str | None,
     outcome: str | None,
     by: Sequence[str],
-    known: Sequence[str] = (),
+    known_means: Sequence[str],
+    markers: Sequence[str],
 ) -> Formulas:
     """Parse the response, missingness and outcome-model formulas, and the latter's `by`."""
     parsed = scope.parse(formula, "response formula")
@@ -72,7 +74,7 @@ def read_formulas(
     # In I(pay / hours), complete hours may serve as a covariate of the other formulas.
     own = tuple(name for name in own if scope.columns[name].hasnans) or own
     flag = selection = outcome_side = None
-    smooth = False
+    marker = ""
     if missingness is not None:
         parsed = scope.parse(missingness, "missingness formula")
         left = _left(parsed, missingness, "R, as in 'R ~ x + Y'")
@@ -80,7 +82,7 @@ def read_formulas(
             flag = scope.factor(left)
             if set(flag.columns) & set(own) and flag.code == response.code:
                 raise FormulaError(f"The left side of {missingness!r} must be R, not the response.")
-        selection, smooth = _selection(scope, parsed, response, own)
+        selection, marker = _selection(scope, parsed, response, own, markers)
     if outcome is not None:
         parsed = scope.parse(outcome, "outcome model")
         if parsed.left and parsed.left != (("Y",),):
@@ -94,17 +96,8 @@ def read_formulas(
         if clash := set(outcome_side.columns) & set(own):
             raise FormulaError(f"Remove the response {listing(clash)} from the outcome model.")
     by = tuple(scope.column_factor(scope.require_column(name, "by=")).label for name in by)
-    return Formulas(
-        response,
-        own,
-        predictors,
-        flag,
-        selection,
-        outcome_side,
-        by,
-        smooth,
-        tuple(_known(scope, key, response, own) for key in known),
-    )
+    known = tuple(_known_mean(scope, key, response, own) for key in known_means)
+    return Formulas(response, own, predictors, flag, selection, outcome_side, by, marker, known)
 
 
 def default_outcome(scope: Scope, formulas: Formulas) -> Side:
@@ -145,26 +138,25 @@ def unique_terms(terms: list[tuple[Factor, ...]]) -> tuple[tuple[Factor, ...], .
 
 
 def _selection(
-    scope: Scope, parsed: Parsed, response: Factor, own: tuple[str, ...]
-) -> tuple[Side, bool]:
-    """Resolve the missingness formula's terms, and say whether it has our `smooth(Y)`."""
-    terms, smooth = [], []
+    scope: Scope, parsed: Parsed, response: Factor, own: tuple[str, ...], markers: Sequence[str]
+) -> tuple[Side, str]:
+    """Resolve the missingness formula's terms, and name any of the `markers` among them."""
+    terms: list[tuple[Factor, ...]] = []
+    marked, name = terms.copy(), ""
     for term in parsed.terms:
-        inner = [_inside_smooth(scope, code) for code in term]
-        codes = (each or code for each, code in zip(inner, term, strict=True))
+        calls = [_marker_call(scope, code, markers) for code in term]
+        codes = (call[1] if call else code for call, code in zip(calls, term, strict=True))
         terms.append(tuple(_selection_factor(scope, code, response, own) for code in codes))
-        smooth += [terms[-1]] * any(inner)
+        for call in filter(None, calls):
+            name, marked = call[0], [*marked, terms[-1]]
     with_y = [term for term in terms if any(factor.uses_response for factor in term)]
-    if (
-        smooth
-        and [[factor.code for factor in term] for term in smooth + with_y] != [[RESPONSE]] * 2
-    ):
+    if name and [[factor.code for factor in term] for term in marked + with_y] != [[RESPONSE]] * 2:
         raise FormulaError(
-            "smooth() takes Y alone, as a term of its own and the only one in Y, as in "
-            "'R ~ x + smooth(Y)'. For a covariate write bs(x); for a dependence that differs by "
+            f"{name}() takes Y alone, as a term of its own and the only one in Y, as in "
+            f"'R ~ x + {name}(Y)'. For a covariate write bs(x); for a dependence that differs by "
             "group write Y + Y:group, or fit each group."
         )
-    return Side(unique_terms(terms), parsed.intercept), bool(smooth)
+    return Side(unique_terms(terms), parsed.intercept), name
 
 
 def split_key(key: str, scope: Scope) -> tuple[str, str | None]:
@@ -173,7 +165,7 @@ def split_key(key: str, scope: Scope) -> tuple[str, str | None]:
     return (match[1], match[2]) if match else (key, None)
 
 
-def _known(scope: Scope, key: str, response: Factor, own: tuple[str, ...]) -> Side:
+def _known_mean(scope: Scope, key: str, response: Factor, own: tuple[str, ...]) -> Side:
     code = split_key(key, scope)[0]
     code = f"Q({code!r})" if scope.column_name(code) and not code.isidentifier() else code
     terms = scope.parse(f"0 + {code}", "key of the known means").terms
@@ -184,11 +176,12 @@ def _known(scope: Scope, key: str, response: Factor, own: tuple[str, ...]) -> Si
     return Side((tuple(_selection_factor(scope, each, response, own) for each in terms[0]),), False)
 
 
-def _inside_smooth(scope: Scope, code: str) -> str | None:
-    """Return the arguments of a call to `smooth`, unless that is the caller's own function."""
+def _marker_call(scope: Scope, code: str, markers: Sequence[str]) -> tuple[str, str] | None:
+    """Split a call to a marker into its name and its argument, unless it is the caller's own."""
     match scope.syntax(code):
-        case ast.Call(func=ast.Name(id="smooth")) as call if not scope.has_function("smooth"):
-            return ast.unparse(call.args[0]) if len(call.args) == 1 and not call.keywords else "0"
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords) if name in markers:
+            if not scope.has_function(name):
+                return name, ast.unparse(args[0]) if len(args) == 1 and not keywords else "0"
     return None
 
 

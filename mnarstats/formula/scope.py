@@ -3,12 +3,10 @@
 import ast
 import builtins
 import copy
-import re
 import sys
 import unicodedata
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass
 from types import FrameType
 from typing import Any
 
@@ -18,15 +16,16 @@ import patsy
 from pandas.api import types
 
 from mnarstats.errors import DataError, FormulaError, OptionError
-from mnarstats.formula.columns import COPY_ON_WRITE, as_dates, as_frame, one_column, plain
-from mnarstats.formula.engine import Parsed, get_engine
-from mnarstats.formula.expansion import require_few_terms
-from mnarstats.formula.expressions import RESPONSE, is_simple, quoted_name
-from mnarstats.formula.table import Table, as_held
+from mnarstats.formula.columns.plain import COPY_ON_WRITE, as_dates, as_frame, one_column, plain
+from mnarstats.formula.columns.table import RESPONSE, Table, as_held
+from mnarstats.formula.engines import Parsed, get_engine
+from mnarstats.formula.engines.term_count import require_few_terms
+from mnarstats.formula.terms.factor import Factor, quoted_name
 from mnarstats.support.options import count, suggest
+from mnarstats.support.types import Data, Namespace
 
 
-def caller_names(eval_env: Any) -> Mapping[str, Any]:
+def caller_names(eval_env: Namespace) -> Mapping[str, Any]:
     """Return the names visible to the user's call, as statsmodels' `eval_env` describes."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
@@ -45,7 +44,7 @@ def caller_names(eval_env: Any) -> Mapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def per_row(values: Any, name: str, frame: pd.DataFrame) -> pd.Series:
+def per_row(values: object, name: str, frame: pd.DataFrame) -> pd.Series:
     """Accept one value per row from outside the frame, matched by position."""
     try:
         series = pd.Series(values) if types.is_list_like(values, allow_sets=False) else None
@@ -67,52 +66,7 @@ def per_row(values: Any, name: str, frame: pd.DataFrame) -> pd.Series:
     return series
 
 
-@dataclass(frozen=True)
-class Factor:
-    """One expression of a formula. In `code`, every column is spelled `Q(name)`."""
-
-    label: str
-    code: str
-    columns: tuple[str, ...] = ()
-    names: tuple[str, ...] = ()
-
-    @property
-    def uses_response(self) -> bool:
-        """Whether the value depends on `Y`."""
-        return RESPONSE in self.code
-
-    @property
-    def is_column(self) -> bool:
-        """Whether this is just a column, untransformed."""
-        return len(self.columns) == 1 and self.code == f"Q({self.columns[0]!r})"
-
-    @property
-    def inputs(self) -> list[str]:
-        """The columns read, with `Y` among them."""
-        return [*self.columns, *[RESPONSE] * self.uses_response]
-
-    @property
-    def reads_labels(self) -> bool:
-        """Whether the code refers to the data's index."""
-        return bool(re.search(r"\.index\b|\blevel=", self.code))
-
-    @property
-    def reads_text(self) -> bool:
-        """Whether the code has any text in it, or calls text's methods."""
-        return bool(re.search(r"""['"]|\bstr\b""", re.sub(r"Q\(.*?['\"]\)", "", self.code)))
-
-    @property
-    def is_simple(self) -> bool:
-        """Whether the code alone shows that this works row by row and fills no gap."""
-        return is_simple(self.code, self.names, True)
-
-    @property
-    def is_arithmetic(self) -> bool:
-        """Whether this is simple, and plain columns serve it as well as the user's own."""
-        return is_simple(self.code, self.names, False)
-
-
-def snapshot(data: Any) -> pd.DataFrame:
+def snapshot(data: Data) -> pd.DataFrame:
     """Copy the training data, so that the caller's later edits cannot reach the model."""
     frame = as_frame(data).copy(deep=not COPY_ON_WRITE)
     if not len(frame):
@@ -144,7 +98,7 @@ class Scope:
             if isinstance(name, str)
         }
 
-    def parse(self, formula: Any, role: str) -> Parsed:
+    def parse(self, formula: str, role: str) -> Parsed:
         """Split a formula with the engine's grammar."""
         if not isinstance(formula, str):
             raise OptionError(f"The {role} must be a string such as 'y ~ x', not {formula!r}.")

@@ -1,1 +1,1 @@
-"""Variances, resampling and intervals, on arrays."""
+"""Variances, refits, intervals and imputed draws, on arrays."""

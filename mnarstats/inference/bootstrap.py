@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from mnarstats.errors import DataError, MNARError
-from mnarstats.inference.levels import LOST, Levels
+from mnarstats.inference.lost_levels import LOST, Levels
 from mnarstats.pipeline import Estimate, Settings, estimate
 from mnarstats.support.parallel import run_all
 
@@ -35,14 +35,14 @@ class Source:
         guarded = boosts or fit.problem.nuisance is not None
         return cls(Levels(fit.problem, fit.settings.additive), fit.settings, fit.warm, guarded)
 
-    def refit(self, factors: np.ndarray, bends: np.ndarray) -> Estimate:
+    def refit(self, factors: np.ndarray, penalty_draws: np.ndarray) -> Estimate:
         """Refit the nuisance models with other weights, refusing any without a sound solution."""
         problem = self.levels.problem
         if not factors @ problem.responses.respondent_weights or (
             self.guarded and self.levels.lost(factors).any()
         ):
             raise LevelLostError(LOST)
-        fit = estimate(problem.bent(bends), self.settings, factors, self.warm)
+        fit = estimate(problem, self.settings, factors, self.warm, penalty_draws)
         if not fit.converged:
             raise DataError("The propensity equation has no root.")
         return fit
@@ -51,7 +51,7 @@ class Source:
         """Refit on a bootstrap resample, or one whose `positive` weights leave nobody out."""
         problem = self.levels.problem
         draw = problem.survey.positive_multipliers if positive else problem.survey.multipliers
-        return self.refit(draw(rng), rng.normal(size=problem.n_bends))
+        return self.refit(draw(rng), rng.normal(size=problem.n_penalised))
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class Refits(Generic[Kept]):
 
     def replicated(self, factors: np.ndarray, delay: float) -> list[Kept | str]:
         """Refit on each column of factors, and then with each penalty moved once."""
-        bends = np.eye(self.source.levels.problem.n_bends)
-        cases = [(column, np.zeros(len(bends))) for column in factors.T]
-        cases += [(np.ones(len(factors)), bend) for bend in bends]
+        moves = np.eye(self.source.levels.problem.n_penalised)
+        cases = [(column, np.zeros(len(moves))) for column in factors.T]
+        cases += [(np.ones(len(factors)), move) for move in moves]
         return run_all(
             lambda case: self._try(self.source.refit, *case), cases, None, True, "replicates", delay
         )

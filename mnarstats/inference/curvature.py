@@ -9,7 +9,7 @@ from scipy import special
 
 from mnarstats.inference.linearised import Linearised, through_law, weighted_sum
 from mnarstats.losses.plain import Huber, Loss, pinball_level
-from mnarstats.nuisance.nonrespondents import Shifted
+from mnarstats.nuisance.outcomes.nonrespondents import Shifted
 from mnarstats.numerics.linalg import gram, solve_square
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate

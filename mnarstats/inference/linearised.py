@@ -1,12 +1,11 @@
 """First-order expansions of estimates in the rows, and their design-based covariance."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from mnarstats.nuisance.nonrespondents import Influence
-from mnarstats.nuisance.propensity import influence, shrinkage
+from mnarstats.nuisance.outcomes.nonrespondents import Influence
+from mnarstats.nuisance.solving.propensity import influence, shrinkage
 from mnarstats.numerics.linalg import gram
 from mnarstats.pipeline import Corrected, Estimate
 
@@ -26,8 +25,8 @@ class Linearised:
     """
 
     effects: np.ndarray
-    through_phi: Any = 0.0
-    absent: Any = 0.0
+    through_phi: np.ndarray | float = 0.0
+    absent: np.ndarray | float = 0.0
 
     def __add__(self, other: "Linearised") -> "Linearised":
         return Linearised(
@@ -64,21 +63,9 @@ def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.
     if not isinstance(fit, Corrected):
         return Linearised((own * fit.final_weights)[:, None] * values)
     point, weights = fit.propensity.point, fit.responses.weights
-    plain = np.maximum(fit.responses.observed + point.odds, 1)
-    level: Any = 0.0
-    if known := fit.nuisance.known:
-        # Raking takes out whatever the known means explain.
-        columns = np.c_[np.ones(len(weights)), known.gaps]
-        coef = np.linalg.lstsq(
-            gram(columns, fit.final_weights), gram(columns, fit.final_weights, values), rcond=None
-        )[0]
-        values, level = (
-            values - columns @ coef,
-            np.outer(weights * (fit.nuisance.alone or 1), coef[0]),
-        )
-        follows = fit.inverse_propensity / plain
-    else:
-        follows = fit.inverse_propensity == plain  # A capped weight does not.
+    values, level, follows = fit.nuisance.calibration.linearised(
+        values, np.maximum(fit.plain_inverse, 1), fit.inverse_propensity, weights
+    )
     through_phi = -gram(values, follows * weights * point.odds_decay, point.gradient)
     return Linearised((own * fit.final_weights)[:, None] * values + level, through_phi, level)
 

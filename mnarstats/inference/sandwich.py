@@ -3,11 +3,11 @@
 import numpy as np
 
 from mnarstats.inference import curvature
-from mnarstats.inference.floor import hidden_variance
 from mnarstats.inference.linearised import Linearised, symmetric_root, through_law, weighted_sum
+from mnarstats.inference.small_levels import hidden_variance
 from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2
-from mnarstats.nuisance.nonrespondents import Differentiable
+from mnarstats.nuisance.outcomes.nonrespondents import Differentiable
 from mnarstats.numerics.linalg import leverage, orthonormalize, times
 from mnarstats.pipeline import Corrected, Estimate
 

@@ -6,12 +6,11 @@ rate with that test: the nearer a value is to being rejected, the shorter its in
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import compress, pairwise
+from itertools import pairwise
 
 import numpy as np
 
-from mnarstats.nuisance.profile import Profile
-from mnarstats.nuisance.solver import Solution
+from mnarstats.nuisance.solving.newton import Solution
 from mnarstats.pipeline import Corrected
 from mnarstats.support.progress import watched
 from mnarstats.survey.design import critical_value
@@ -88,34 +87,17 @@ class Band:
         return found
 
 
-class ScorePath:
-    """The solutions along the coefficient that a confidence set at any usual level can hold."""
-
-    def __init__(self, fit: Corrected) -> None:
-        self.fit, survey = fit, fit.problem.survey
-        profile = Profile(fit.propensity.point.equation, survey, fit.propensity)
-        grid, usual = np.unique(np.r_[profile.grid, profile.roots]), critical_value(0.05, survey.df)
-        ends = [*profile.crossings(-usual, grid), *profile.crossings(usual, grid)]
-        stops = [profile.stops[value] for value in np.unique(np.r_[grid, ends])]
-        stops = [stop for stop in stops if np.isfinite(stop.statistic)]
-        scores = np.array([stop.statistic for stop in stops])
-        near = np.abs(scores) < critical_value(1e-4, survey.df)
-        kept = near | np.r_[near[1:], False] | np.r_[False, near[:-1]] if len(near) else near
-        self.statistics, self.points = scores[kept], [stop.phi for stop in compress(stops, kept)]
-
-    def band(self, estimator: Estimator) -> Band:
-        """Evaluate an estimator at each."""
-        estimates, roots = [], []
-        for phi in watched(self.points, "score set", len(self.points)):
-            solution = Solution(self.fit.propensity.point.equation(phi), len(phi) - 1, True)
-            values, root = estimator(
-                self.fit.fixed_at(phi[-1] * self.fit.nuisance.design.unit, solution)
-            )
-            estimates.append(values)
-            roots.append(root)
-        if not roots:
-            size = len(estimator(self.fit)[0])
-            return Band(self.statistics, np.empty((0, size)), np.empty((0, size, 0)))
-        width = max(root.shape[1] for root in roots)
-        roots = [np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots]
-        return Band(self.statistics, np.array(estimates), np.array(roots))
+def band_of(fit: Corrected, estimator: Estimator) -> Band:
+    """Evaluate an estimator along a fit's score path."""
+    (statistics, points), estimates, roots = fit.verdict.score_path, [], []
+    for phi in watched(points, "score set", len(points)):
+        solution = Solution(fit.propensity.point.equation(phi), len(phi) - 1, True)
+        values, root = estimator(fit.at_gamma(phi[-1] * fit.nuisance.design.unit, solution))
+        estimates.append(values)
+        roots.append(root)
+    if not roots:
+        size = len(estimator(fit)[0])
+        return Band(statistics, np.empty((0, size)), np.empty((0, size, 0)))
+    width = max(root.shape[1] for root in roots)
+    roots = [np.pad(root, ((0, 0), (0, width - root.shape[1]))) for root in roots]
+    return Band(statistics, np.array(estimates), np.array(roots))

@@ -7,6 +7,8 @@ for the three most influential rows of that tail once more.
 
 import numpy as np
 
+from mnarstats.pipeline import Corrected
+
 _SKEWED = 1.0
 # Less than this many standard errors is not worth a lopsided interval.
 _MATERIAL = 0.25
@@ -24,3 +26,10 @@ def tail_allowance(values: np.ndarray, weights: np.ndarray) -> float:
     pulls = np.sign(third) * shares * (values - shares @ values)
     room = np.partition(pulls, -3)[-3:].clip(0).sum()
     return float(np.sign(third) * room) if room > _MATERIAL * np.sqrt(pulls @ pulls) else 0.0
+
+
+def mean_tail(fit: Corrected) -> float:
+    """Return the room in the overall mean's interval; one on the score set needs none."""
+    seen = fit.responses.observed
+    y, weights = fit.responses.y[seen], fit.final_weights[seen]
+    return 0.0 if fit.verdict.fragile or np.isin(y, (0, 1)).all() else tail_allowance(y, weights)

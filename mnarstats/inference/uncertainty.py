@@ -12,8 +12,8 @@ from mnarstats.errors import ConvergenceWarning
 from mnarstats.inference import sandwich
 from mnarstats.inference.bootstrap import Refits, Source, failures_of
 from mnarstats.inference.crossval import error_table, held_out_errors
-from mnarstats.inference.floor import raise_root
-from mnarstats.inference.scoreset import Band, ScorePath
+from mnarstats.inference.scoreset import Band, Estimator, band_of
+from mnarstats.inference.small_levels import raise_root
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.support.progress import PATIENCE
@@ -66,32 +66,26 @@ class Uncertainty:
         )
         return raise_root(fit, root) if fit.settings.additive else root
 
-    @cached_property
-    def score_path(self) -> ScorePath | None:
-        """The solutions along the response's coefficient, if that is estimated."""
+    def band(self, estimator: Estimator) -> Band | None:
+        """Evaluate an estimator along the score set, if the route's intervals span that."""
         fit = self.fit
         return (
-            ScorePath(fit) if isinstance(fit, Corrected) and fit.nuisance.gamma_y is None else None
+            band_of(fit, estimator) if isinstance(fit, Corrected) and fit.verdict.fragile else None
         )
 
     @cached_property
     def mean_band(self) -> Band | None:
         """The mean along the score set."""
-        if self.score_path is None:
-            return None
-        return self.score_path.band(
-            lambda fit: (
-                np.array([fit.mean]),
-                np.array([[sandwich.mean_std_err(differentiable(fit))]]),
-            )
+        return self.band(
+            lambda fit: (np.r_[fit.mean], np.c_[sandwich.mean_std_err(differentiable(fit))])
         )
 
     @cached_property
     def coefficient_band(self) -> Band | None:
         """The coefficients along the score set, unless each point would take a bootstrap."""
-        if not (sandwich.covers_fit(self.fit) and self.score_path):
+        if not sandwich.covers_fit(self.fit):
             return None
-        return self.score_path.band(
+        return self.band(
             lambda fit: (_coefficients(fit), raise_root(fit, sandwich.coefficient_root(fit)))
         )
 

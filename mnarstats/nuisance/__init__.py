@@ -1,1 +1,1 @@
-"""The respondents' density, the propensity and its identification, all on arrays."""
+"""Who responds, what the others would have said, and what identifies that; all on arrays."""

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mnarstats.errors import OptionError
-from mnarstats.nuisance.law import Responses
+from mnarstats.nuisance.responses import Responses
 from mnarstats.numerics.linalg import Basis, orthonormalize, times
 from mnarstats.numerics.outliers import wild
-from mnarstats.numerics.tall import blocks
+from mnarstats.numerics.row_blocks import blocks
 from mnarstats.support.options import listing
 
 # Maps row positions and one response for each to the columns that involve the response.
@@ -150,33 +150,19 @@ def _slope(varying: np.ndarray, y: np.ndarray, terms: Terms) -> np.ndarray | Non
 
 @dataclass(frozen=True)
 class Labels:
-    """The names that go with a missingness design.
+    """The coefficients' `names` in the solver's order, and those `shown`, in the formula's.
 
-    Attributes
-    ----------
-    names, shown : list of str
-        The coefficients in the solver's order, and those to show in the formula's order.
-    shadow : list of str
-        Covariates of the outcome model that the missingness formula leaves out.
-    shadow_free : list of ndarray
-        The outcome model's columns that involve none of those.
-    enriched : bool
-        Whether the outcome model has any term that the missingness formula lacks.
-    excluded : list of str
-        Covariates of the missingness formula that the response's regression leaves out.
+    `marked` is any term such as `smooth(Y)` that stands where plain `Y` would.
     """
 
     names: list[str]
     shown: list[str]
     n_varying: int
-    shadow: list[str]
-    shadow_free: list[np.ndarray]
-    enriched: bool
-    excluded: list[str]
+    marked: str
 
     def require_one_coefficient(self, purpose: str) -> None:
         """Refuse to fix "the" coefficient where several could be meant."""
-        if self.n_varying > 1 and self.names[-1] not in ("Y", "smooth(Y)"):
+        if self.n_varying > 1 and self.names[-1] not in ("Y", self.marked):
             raise OptionError(
                 f"{purpose} fixes the coefficient of Y, but the missingness formula has "
                 f"{listing(self.names[-self.n_varying :])} and no plain Y. Add the term Y."

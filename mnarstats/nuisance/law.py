@@ -1,59 +1,14 @@
 """What the propensity needs from a model of the respondents."""
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mnarstats.errors import DataError
+from mnarstats.nuisance.responses import Responses
 
-
-@dataclass(frozen=True)
-class Responses:
-    """Who responded, with what, and each row's sampling weight.
-
-    `y` is 0 where it is missing. A weight of 1 stands for `unit` members of the population.
-    """
-
-    y: np.ndarray
-    observed: np.ndarray
-    weights: np.ndarray
-    unit: float = 1.0
-    exposure: np.ndarray | None = None
-
-    @property
-    def n_respondents(self) -> int:
-        """The number of respondents."""
-        return int(self.observed.sum())
-
-    @property
-    def respondent_weights(self) -> np.ndarray:
-        """The weights, with 0 for nonrespondents."""
-        return self.weights * self.observed
-
-    @property
-    def respondent_shares(self) -> np.ndarray:
-        """The respondents' weights, scaled to sum to 1."""
-        weights = self.respondent_weights
-        return weights / weights.sum()
-
-    def reweighted(self, factors: np.ndarray) -> "Responses":
-        """Multiply the weights, as a bootstrap replicate or a fold does."""
-        return replace(self, weights=self.weights * factors)
-
-    def require_both(self) -> None:
-        """Refuse weights that leave no nonrespondent, or fewer than two respondents."""
-        used = self.weights > 0
-        if not 2 <= np.count_nonzero(used & self.observed) < np.count_nonzero(used):
-            raise DataError(
-                "A resample or fold has no nonrespondents, or too few respondents. Use more data."
-            )
-
-    def moments(self) -> tuple[float, float]:
-        """Return the respondents' mean and standard deviation."""
-        share = self.respondent_shares
-        mean = float(share @ self.y)
-        return mean, float(np.sqrt(share @ (self.y - mean) ** 2))
+# Values of the response and their log masses, each broadcastable to rows by nodes.
+Nodes = tuple[np.ndarray, np.ndarray]
+N_NODES = 24
 
 
 class Tilt(NamedTuple):
@@ -66,7 +21,10 @@ class Tilt(NamedTuple):
 
 
 class Law(Protocol):
-    """The respondents' distribution of the outcome, given each row's covariates."""
+    """The respondents' distribution of the outcome, given each row's covariates.
+
+    A continuous one also has `rule(size, rows)`, which gives some rows a quadrature of any size.
+    """
 
     @property
     def parametric(self) -> bool:
@@ -83,8 +41,8 @@ class Law(Protocol):
     def tilt(self, g: np.ndarray) -> Tilt:
         """Tilt the law; only one that is `parametric` accepts one `g` per row."""
 
-    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return values and log masses to sum over, each broadcastable to rows by nodes."""
+    def nodes(self) -> Nodes:
+        """Return the points to sum over."""
 
 
 class Density(Protocol):

@@ -1,1 +1,1 @@
-"""Linear algebra, weighted quantiles and the pinball solver."""
+"""Linear algebra, regression solvers, weighted quantiles and outliers, free of any model."""

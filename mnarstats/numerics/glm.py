@@ -35,11 +35,9 @@ def fit_glm(
     """Return the coefficients, which add to any `offset`. Under separation they stay finite."""
     used = weights > 0
     transform = orthonormalize(matrix, weights).transform
-    basis, y, weights = (
-        times(matrix if used.all() else matrix[used], transform),
-        y[used],
-        weights[used],
-    )
+    basis = times(matrix if used.all() else matrix[used], transform)
+    y = y[used]
+    weights = weights[used]
     coef = np.zeros(basis.shape[1])
     if offset is None:
         coef = family.best_constant(y, weights) * (weights @ basis)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from mnarstats.numerics.tall import Tall, blocks
+from mnarstats.numerics.row_blocks import RowBlocks, blocks
 
 # Past this many columns, BLAS gains from knowing that a product is symmetric.
 _WIDE = 48
@@ -17,7 +17,7 @@ _NEGLIGIBLE = 2e-13
 
 
 def gram(
-    left: np.ndarray | Tall, weights: np.ndarray, right: np.ndarray | None = None
+    left: np.ndarray | RowBlocks, weights: np.ndarray, right: np.ndarray | None = None
 ) -> np.ndarray:
     """Return `left' diag(weights) right`, in chunks that stay in cache."""
     first, *others = blocks(len(left))
@@ -123,14 +123,14 @@ def residuals_on(
 ) -> tuple[np.ndarray, int]:
     """Regress each of `targets` on some columns, without stacking them; give the rank too."""
     p, n, every = len(columns), len(weights), [*columns, *targets]
-    stacked = Tall(n, lambda rows: np.array([column[rows] for column in every]).T)
+    stacked = RowBlocks(n, lambda rows: np.array([column[rows] for column in every]).T)
     cross = gram(stacked, weights)
     root = _inverse_root(cross[:p, :p], cross.diagonal()[:p])[1]
     combination = np.vstack([-root @ (root.T @ cross[:p, p:]), np.eye(len(targets))])
-    return np.asarray(Tall(n, lambda rows: times(stacked[rows], combination))).T, root.shape[1]
+    return np.asarray(RowBlocks(n, lambda rows: times(stacked[rows], combination))).T, root.shape[1]
 
 
-def rough_inverse_root(matrix: np.ndarray | Tall, weights: np.ndarray) -> np.ndarray:
+def rough_inverse_root(matrix: np.ndarray | RowBlocks, weights: np.ndarray) -> np.ndarray:
     """Orthonormalize in one pass, dropping nearly dependent columns: enough for a diagnostic."""
     cross = gram(matrix, weights)
     return _inverse_root(cross, cross.diagonal())[1]

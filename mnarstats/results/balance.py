@@ -5,13 +5,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mnarstats.diagnostics.balance import LEVEL
 from mnarstats.errors import OptionError
-from mnarstats.formula.columns import distinct
-from mnarstats.nuisance.propensity import influence
+from mnarstats.formula.columns.plain import distinct
+from mnarstats.nuisance.calibration import PopulationMeans
+from mnarstats.nuisance.identification.balance import LEVEL
+from mnarstats.nuisance.solving.propensity import influence
 from mnarstats.numerics.linalg import gram
 from mnarstats.numerics.quantiles import weighted_quantile
-from mnarstats.results.analysis import Analysis, with_rows
+from mnarstats.pipeline import Corrected
+from mnarstats.results.fitted.analysis import Analysis, with_rows
 from mnarstats.support.figures import GREY, Axes, Figure, label_ticks, literal, single, style
 from mnarstats.support.options import check_keywords
 from mnarstats.survey.design import critical_value
@@ -57,25 +59,23 @@ class Balance:
         """
         analysis = with_rows(self._analysis, "The balance table")
         fit = analysis.corrected("balance()")
-        responses, point, known = fit.responses, fit.propensity.point, fit.nuisance.known
-        if known and fit.nuisance.alone:
-            member, labels = (
-                known.gaps * known.spreads + known.means,
-                pd.Index(known.names, name="Known mean"),
-            )
+        responses, point, known = fit.responses, fit.propensity.point, _in_place_of_rows(fit)
+        if known:
+            member = known.gaps * known.spreads + known.means
+            labels = pd.Index(known.names, name="Known mean")
         else:
             codes, labels = _groups(analysis)
             member = np.eye(len(labels))[codes]
         totals = {
             "sample": responses.weights,
             "respondents": responses.respondent_weights,
-            "reweighted": responses.weights * (responses.observed + point.odds),
+            "reweighted": responses.weights * fit.plain_inverse,
         }
         table = pd.DataFrame({k: w @ member / w.sum() for k, w in totals.items()}, labels)
         residual = point.residual
-        if known and fit.nuisance.alone:
+        if known:
             table["sample"], residual = known.means, residual - 1
-        centred = (member - table["sample"].to_numpy()) / fit.everyone
+        centred = (member - table["sample"].to_numpy()) / fit.row_sizes.sum()
         moved = gram(centred, -responses.weights * point.odds_decay, point.gradient)
         effects = (
             influence(fit.propensity, moved) - (responses.weights * residual)[:, None] * centred
@@ -100,13 +100,11 @@ class Balance:
             The figure drawn on.
         """
         table, fit = self.frame, with_rows(self._analysis, "plot()").corrected("plot()")
-        ratios, at, df = (
-            table.div(table["sample"], axis=0),
-            np.arange(len(table)),
-            fit.problem.survey.df,
-        )
+        ratios = table.div(table["sample"], axis=0)
+        at = np.arange(len(table))
+        df = fit.problem.survey.df
         level, quantity = 1, "Share, over the sample's"
-        if (known := fit.nuisance.known) and fit.nuisance.alone:
+        if known := _in_place_of_rows(fit):
             ratios = (
                 table.sub(table["sample"], axis=0)
                 .assign(std_err=table["std_err"])
@@ -132,17 +130,22 @@ class Balance:
         return figure
 
 
+def _in_place_of_rows(fit: Corrected) -> PopulationMeans | None:
+    """Return the known means, if they are all there is of the nonrespondents."""
+    return fit.nuisance.calibration.known_means if fit.responses.observed.all() else None
+
+
 def _groups(analysis: Analysis) -> tuple[np.ndarray, pd.Index]:
     """Split the rows by the shadow variable's levels, or else its tenths."""
     fit, inputs = analysis.corrected("balance()"), analysis.inputs
-    if (shadow := fit.nuisance.shadow) is None:
+    if (shadow := fit.route.identifiers.instruments) is None:
         raise OptionError(
             "There is no shadow variable to compare along. Add a covariate that predicts the "
             "response to the response formula only."
         )
-    names = fit.nuisance.labels.shadow
+    names = fit.route.identifiers.shadow
     column = inputs.columns[names[0]][inputs.keep]
-    if alone := len(names) == 1 and not column.hasnans:
+    if single_column := len(names) == 1 and not column.hasnans:
         codes, levels = distinct(column)
         if len(levels) <= _MOST_GROUPS or column.dtype != float:
             return codes, pd.Index(levels, name=names[0])
@@ -151,5 +154,5 @@ def _groups(analysis: Analysis) -> tuple[np.ndarray, pd.Index]:
     codes = np.unique(np.searchsorted(cuts, shadow.index), return_inverse=True)[1]
     ranges = pd.Series(shadow.index).groupby(codes).agg(["min", "max"]).to_numpy()
     labels = [f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}" for low, high in ranges]
-    name = names[0] if alone else f"Standardised mean explained by {', '.join(names)}"
+    name = names[0] if single_column else f"Standardised mean explained by {', '.join(names)}"
     return codes, pd.Index(labels, name=name)

@@ -1,6 +1,6 @@
 """Labelled bootstrap replicates."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,11 @@ from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import ConvergenceWarning, OptionError
 from mnarstats.inference.bootstrap import Refits, Source, failures_of
 from mnarstats.pipeline import Corrected, Estimate
-from mnarstats.results.analysis import Analysis
-from mnarstats.results.scales import Scale
+from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.results.fitted.scales import Scale
+from mnarstats.specification.exposure import new_rows
 from mnarstats.support.options import check_keywords, number
+from mnarstats.support.types import Data
 from mnarstats.support.warn import warn
 from mnarstats.survey.design import critical_value
 
@@ -120,7 +122,7 @@ class Bootstrap:
         return pd.DataFrame({"std_err": draws.std(), "ci_lower": lower, "ci_upper": upper})
 
     @check_keywords
-    def predict(self, data: Any) -> pd.DataFrame:
+    def predict(self, data: Data) -> pd.DataFrame:
         """Predict with every replicate.
 
         Parameters
@@ -133,8 +135,8 @@ class Bootstrap:
         DataFrame
             One row per row of `data`, and one column per replicate.
         """
-        rows = self._spec.rows(data)
+        rows = new_rows(self._spec, data)
         values = np.full((len(rows.index), len(self._predictors)), np.nan)
         for column, predictor in enumerate(self._predictors):
-            values[rows.complete, column] = self._scale.mean(rows.through(predictor))
+            values[rows.complete, column] = self._scale.mean(rows.through(predictor.predict))
         return pd.DataFrame(values, rows.index, self.means.index)

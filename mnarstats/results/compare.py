@@ -8,10 +8,21 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.errors import OptionError
-from mnarstats.results.partial import plot_curves
+from mnarstats.nuisance.routes import MARKERS
+from mnarstats.results.display.curves import plot_curves
 from mnarstats.results.results import MNARResults
-from mnarstats.support.figures import COLOURS, Axes, Figure, boxes, label_ticks, literal, single
+from mnarstats.support.figures import (
+    COLOURS,
+    Axes,
+    Figure,
+    Panels,
+    boxes,
+    label_ticks,
+    literal,
+    single,
+)
 from mnarstats.support.options import check_keywords, listing
+from mnarstats.support.types import Data, Level, Names
 
 
 class Comparison:
@@ -50,7 +61,7 @@ class Comparison:
     def _coefficients(self, quick: bool) -> pd.DataFrame:
         parts = {}
         for label, fit in self._fits.items():
-            known = fit._record.at_optimum and (fit._precision.has_quick_root or not quick)
+            known = fit._record.at_optimum and (fit._variances.has_quick_root or not quick)
             parts[label] = pd.DataFrame(
                 {"coef": fit.params, "std_err": fit.bse if known else np.nan}
             )
@@ -60,10 +71,10 @@ class Comparison:
     def plot_partial(
         self,
         x: str | None = None,
-        by: str | Sequence[str] | None = None,
+        by: Names | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
-        ax: Any = None,
+        at: Mapping[str, Level] | None = None,
+        ax: Panels = None,
     ) -> Figure:
         """Plot every fit along one covariate, in panels by others.
 
@@ -82,7 +93,7 @@ class Comparison:
         return plot_curves(curves, specs, self._quantity(), x, by, at, ax)
 
     @check_keywords
-    def plot_predictions(self, data: Any = None, *, ax: Axes | None = None) -> Figure:
+    def plot_predictions(self, data: Data | None = None, *, ax: Axes | None = None) -> Figure:
         """Draw a box plot of each fit's predictions.
 
         Parameters
@@ -120,7 +131,8 @@ class Comparison:
 def _row(fit: MNARResults) -> dict[str, Any]:
     record, model = fit._record, fit.propensity
     facts = record.propensity
-    name = "smooth(Y)" if facts and "smooth(Y)" in facts.names else "Y"
+    names = facts.names if facts else ()
+    name = next((f"{marker}(Y)" for marker in MARKERS if f"{marker}(Y)" in names), "Y")
     return {
         "response": record.response,
         "method": record.method,

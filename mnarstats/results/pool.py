@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.errors import OptionError
-from mnarstats.results.coefficients import Coefficients
+from mnarstats.results.estimates.coefficients import Coefficients
 from mnarstats.support.options import check_keywords, listing
 
 if TYPE_CHECKING:
@@ -83,8 +83,8 @@ class Pooled(Coefficients):
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        from mnarstats.results.summary import coefficient_table
-        from mnarstats.results.tables import NotedSummary
+        from mnarstats.results.display.summary import coefficient_table
+        from mnarstats.results.display.tables import NotedSummary
 
         note = f"Degrees of freedom run from {self.df.min():.4g} to {self.df.max():.4g}."
         return NotedSummary(

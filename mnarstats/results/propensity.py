@@ -5,17 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from mnarstats.nuisance.balance import balance_test
-from mnarstats.nuisance.identification import Findings, examine
-from mnarstats.results import plots
-from mnarstats.results.analysis import Analysis, with_rows
+from mnarstats.nuisance.identification.score_test import Findings, examine
 from mnarstats.results.balance import Balance
-from mnarstats.results.coefficients import Contrasts
-from mnarstats.results.estimates import margin
+from mnarstats.results.display import plots
+from mnarstats.results.estimates.coefficients import Contrasts
+from mnarstats.results.fitted.analysis import Analysis, with_rows
 from mnarstats.storage.record import PropensityRecord
 from mnarstats.support.figures import Axes, Figure
 from mnarstats.support.options import check_keywords, number
-from mnarstats.survey.design import two_sided_pvalue
+from mnarstats.survey.design import critical_value, two_sided_pvalue
 
 
 @dataclass(frozen=True)
@@ -137,8 +135,7 @@ class Propensity(Contrasts):
             The test, which every fit runs, with a table and a plot.
         """
         if (test := self._record.balance) is None:
-            fit = with_rows(self._analysis, "balance()").corrected("balance()")
-            test = balance_test(fit.propensity, fit.nuisance.shadow, fit.problem.survey)
+            test = with_rows(self._analysis, "balance()").corrected("balance()").verdict.balance
         return Balance(test, self._analysis)
 
     @check_keywords
@@ -160,7 +157,7 @@ class Propensity(Contrasts):
             The figure drawn on.
         """
         analysis = with_rows(self._analysis, "propensity.plot()")
-        fit, width = analysis.corrected("propensity.plot()"), margin(alpha, self._df)
+        fit, width = analysis.corrected("propensity.plot()"), critical_value(alpha, self._df)
         return plots.shape(fit, analysis.inputs.response, alpha, width, ax)
 
     @check_keywords
@@ -187,5 +184,5 @@ class Propensity(Contrasts):
         verdict = found.status, found.reason, found.conf_set, found.roots, found.mar_pvalue
         name = fit.nuisance.labels.names[-1]
         return Identification(
-            *verdict, profile, alpha, name, margin(alpha, self._df), found, self.balance()
+            *verdict, profile, alpha, name, critical_value(alpha, self._df), found, self.balance()
         )

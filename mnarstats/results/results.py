@@ -1,35 +1,36 @@
 """The results of a fit."""
 
 import os
-from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import OptionError
-from mnarstats.formula.spec import PredictorSpec, Rows
+from mnarstats.formula.new_data import PredictorSpec, Rows
 from mnarstats.inference.scoreset import Band
-from mnarstats.results import partial, plots
-from mnarstats.results.analysis import Analysis, with_rows
 from mnarstats.results.bootstrap import Bootstrap
-from mnarstats.results.coefficients import Contrasts
-from mnarstats.results.estimands import Request
-from mnarstats.results.estimates import Fitted, Mean, Prediction
-from mnarstats.results.imputation import completed_frames
-from mnarstats.results.precision import Precision
+from mnarstats.results.display import curves, plots
+from mnarstats.results.estimates.coefficients import Contrasts
+from mnarstats.results.estimates.imputation import completed_frames
+from mnarstats.results.estimates.requests import Request
+from mnarstats.results.fitted.analysis import Analysis, Model, SavedModel, with_rows
+from mnarstats.results.fitted.scales import OriginalScale
+from mnarstats.results.fitted.variances import Variances
+from mnarstats.results.prediction.intervals import Fitted, Prediction
 from mnarstats.results.propensity import Propensity
-from mnarstats.results.scales import OriginalScale
-from mnarstats.results.sensitivity import Sensitivity
-from mnarstats.results.sweep import Sweep
+from mnarstats.results.quantities import Grouped, Mean, Quantity
+from mnarstats.results.sensitivity.analysis import Sensitivity
+from mnarstats.results.sensitivity.sweep import Grid, Sweep
+from mnarstats.specification.exposure import new_rows
 from mnarstats.storage import saving
 from mnarstats.storage.record import Record, Spread
-from mnarstats.support.figures import Axes, Figure
+from mnarstats.support.figures import Axes, Figure, Panels
 from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
+from mnarstats.support.types import Column, Data, Level, Names
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -51,7 +52,7 @@ class MNARResults(Contrasts, Portable):
         spread: Spread | None = None,
     ) -> None:
         self._record, self._spec, self._predictor = record, spec, predictor
-        self._analysis, self._precision = analysis, Precision(record, spread or Spread(), analysis)
+        self._analysis, self._variances = analysis, Variances(record, spread or Spread(), analysis)
 
     def __repr__(self) -> str:
         record = self._record
@@ -68,7 +69,9 @@ class MNARResults(Contrasts, Portable):
     def fittedvalues(self) -> pd.Series:
         """The predictions for the rows in use, nonrespondents included."""
         analysis = with_rows(self._analysis, "fittedvalues")
-        values = self._precision.scale("mean").mean(self._rows(None).through(self._predictor))
+        values = self._variances.scale("mean").mean(
+            self._rows(None).through(self._predictor.predict)
+        )
         return analysis.series(values, self._record.response)
 
     @property
@@ -80,17 +83,15 @@ class MNARResults(Contrasts, Portable):
     @property
     def df_resid(self) -> float:
         """The design's degrees of freedom; without one, respondents less coefficients."""
-        self._precision.require_optimum()
+        self._variances.require_optimum()
         record = self._record
         return record.df if record.df < np.inf else float(record.n_observed - len(self.params))
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The `MNARBoost` that was fitted; from a file without rows, only its formula and names."""
-        if self._analysis is not None:
-            return self._analysis.model
-        names = {"endog_names": self._record.response, "exog_names": self._spec.layout.names}
-        return SimpleNamespace(formula=self._record.formula, **names)
+        saved = SavedModel(self._record.formula, self._record.response, self._spec.layout.names)
+        return self._analysis.model if self._analysis else saved
 
     @property
     def nobs(self) -> int:
@@ -133,7 +134,13 @@ class MNARResults(Contrasts, Portable):
         return None if facts is None else Propensity(facts, self._record.df, self._analysis)
 
     @check_keywords
-    def predict(self, data: Any = None, which: str = "mean", *, exposure: Any = None) -> pd.Series:
+    def predict(
+        self,
+        data: Data | None = None,
+        which: str = "mean",
+        *,
+        exposure: Column | float | None = None,
+    ) -> pd.Series:
         """Predict, on the scale of the formula's left side.
 
         Parameters
@@ -153,13 +160,17 @@ class MNARResults(Contrasts, Portable):
         Series
             One value per row, under the index of `data`; NaN where a covariate is missing.
         """
-        scale, rows = self._precision.scale(which), self._rows(data, exposure)
+        scale, rows = self._variances.scale(which), self._rows(data, exposure)
         name = None if isinstance(scale, OriginalScale) else self._record.response
-        return rows.series(scale.mean(rows.through(self._predictor)), name)
+        return rows.series(scale.mean(rows.through(self._predictor.predict)), name)
 
     @check_keywords
     def get_prediction(
-        self, data: Any = None, which: str = "mean", *, exposure: Any = None
+        self,
+        data: Data | None = None,
+        which: str = "mean",
+        *,
+        exposure: Column | float | None = None,
     ) -> Prediction:
         """Predict, with standard errors that include estimating the nuisance models.
 
@@ -175,12 +186,18 @@ class MNARResults(Contrasts, Portable):
         Prediction
             Call its ``summary_frame`` for the intervals.
         """
-        rows, precision = self._rows(data, exposure), self._precision
-        errors = precision.error_quantiles()
-        return Prediction(self._fitted(rows, which, precision.coefficient_band()), errors)
+        rows, variances = self._rows(data, exposure), self._variances
+        errors = variances.error_quantiles()
+        return Prediction(self._fitted(rows, which, variances.coefficient_band()), errors)
 
+    @overload
+    def mean(self, of: str | None = None, by: None = None) -> Mean: ...
+    @overload
+    def mean(self, of: str | None = None, *, by: Names) -> Grouped: ...
+    @overload
+    def mean(self, of: str | None, by: Names) -> Grouped: ...
     @check_keywords
-    def mean(self, of: str | None = None, by: Any = None) -> Any:
+    def mean(self, of: str | None = None, by: Names | None = None) -> Mean | Grouped:
         """Estimate a population mean, whatever the loss and learner.
 
         Subgroups and expressions all use the one fitted propensity: nothing is refitted.
@@ -199,11 +216,17 @@ class MNARResults(Contrasts, Portable):
             The estimate, with its standard error and confidence interval; with `by`, one per group.
         """
         if of is None and by is None:
-            return Mean(self._precision.mean(), "Mean")
-        return self._request("mean() with of= or by=", by).means(of, total=False)
+            return Mean(self._variances.mean(), "Mean")
+        return self._request("mean() with of= or by=", by).mean(of)
 
+    @overload
+    def total(self, of: str | None = None, by: None = None) -> Quantity: ...
+    @overload
+    def total(self, of: str | None = None, *, by: Names) -> Grouped: ...
+    @overload
+    def total(self, of: str | None, by: Names) -> Grouped: ...
     @check_keywords
-    def total(self, of: str | None = None, by: Any = None) -> Any:
+    def total(self, of: str | None = None, by: Names | None = None) -> Quantity | Grouped:
         """Estimate a population total, in the units of the sampling weights.
 
         A naive fit totals its respondents alone.
@@ -218,10 +241,14 @@ class MNARResults(Contrasts, Portable):
         Quantity or Grouped
             The estimate, with its standard error and confidence interval; with `by`, one per group.
         """
-        return self._request("total()", by).means(of, total=True)
+        return self._request("total()", by).total(of)
 
+    @overload
+    def quantile(self, q: float, by: None = None) -> Quantity: ...
+    @overload
+    def quantile(self, q: float, by: Names) -> Grouped: ...
     @check_keywords
-    def quantile(self, q: float, by: Any = None) -> Any:
+    def quantile(self, q: float, by: Names | None = None) -> Quantity | Grouped:
         """Estimate a population quantile of the response: the least value that reaches that share.
 
         Parameters
@@ -253,14 +280,15 @@ class MNARResults(Contrasts, Portable):
             Print it, or call ``as_html``, ``as_latex`` or ``as_csv``. The LaTeX needs the
             booktabs package; under pdflatex, Korean is romanized unless kotex is loaded.
         """
-        from mnarstats.results.summary import build_summary
+        from mnarstats.results.display.summary import build_summary
 
-        return build_summary(self._record, self._spec.layout, self, self._precision.mean(), alpha)
+        mean = self._variances.mean()
+        return build_summary(self._record, self._spec.layout, self, self.propensity, mean, alpha)
 
     @check_keywords
     def sensitivity(
         self,
-        gamma_y: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+        gamma_y: Grid = None,
         term: str | None = None,
         by: str | None = None,
         *,
@@ -288,9 +316,9 @@ class MNARResults(Contrasts, Portable):
             The means, with predictions, a tipping point and a plot on request.
         """
         if term is not None:
-            self._precision.require_optimum()
+            self._variances.require_optimum()
         analysis = with_rows(self._analysis, "sensitivity()")
-        return Sensitivity(Sweep(analysis, term, by, alpha), gamma_y, self._precision.scale("mean"))
+        return Sensitivity(Sweep(analysis, term, by, alpha), gamma_y, self._variances.scale("mean"))
 
     @check_keywords
     def bootstrap(
@@ -318,7 +346,7 @@ class MNARResults(Contrasts, Portable):
         """
         analysis = with_rows(self._analysis, "bootstrap()")
         n_reps, seed = count("n_reps", n_reps, 2), count("seed", seed, 0)
-        return Bootstrap(analysis, self._precision.scale("mean"), n_reps, seed, n_jobs, progress)
+        return Bootstrap(analysis, self._variances.scale("mean"), n_reps, seed, n_jobs, progress)
 
     @check_keywords
     def impute(self, m: int, seed: int = 0) -> list[pd.DataFrame]:
@@ -348,12 +376,12 @@ class MNARResults(Contrasts, Portable):
     def plot_partial(
         self,
         x: str | None = None,
-        by: str | Sequence[str] | None = None,
+        by: Names | None = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, Level] | None = None,
         bands: bool | None = None,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: Panels = None,
     ) -> Figure:
         """Plot the fit along one covariate, with the others at their medians or commonest levels.
 
@@ -382,7 +410,7 @@ class MNARResults(Contrasts, Portable):
         if bands is None:
             bands = self._record.learner == "additive"
         curve = self._curve(None, alpha if bands else None)
-        return partial.plot_curves([curve], [self._spec], self._axis_label, x, by, at, ax)
+        return curves.plot_curves([curve], [self._spec], self._axis_label, x, by, at, ax)
 
     @check_keywords
     def plot_risk(self, ax: Axes | None = None) -> Figure:
@@ -438,12 +466,12 @@ class MNARResults(Contrasts, Portable):
         """
         saving.require_storable(self._record.learner)
         rows = with_rows(self._analysis, "include_data=True").rows() if include_data else None
-        spread = self._precision.to_save()
+        spread = self._variances.to_save()
         saving.write(saving.Saved(self._record, self._spec, self._predictor, spread, rows), path)
 
-    def _rows(self, data: Any, exposure: Any = None) -> Rows:
+    def _rows(self, data: Data, exposure: Column | float | None = None) -> Rows:
         if data is not None:
-            return self._spec.rows(data, exposure)
+            return new_rows(self._spec, data, exposure)
         if exposure is not None:
             raise OptionError("exposure goes with new rows. Pass data too, or drop it.")
         analysis = with_rows(self._analysis, "Predicting without data")
@@ -456,8 +484,8 @@ class MNARResults(Contrasts, Portable):
         )
 
     def _covariance(self) -> np.ndarray:
-        self._precision.require_optimum()
-        root = self._precision.coefficient_root()
+        self._variances.require_optimum()
+        root = self._variances.coefficient_root()
         return root @ root.T
 
     def _dfs(self) -> float:
@@ -472,21 +500,24 @@ class MNARResults(Contrasts, Portable):
             self._spec.exposure is not None
         )
 
-    def _request(self, purpose: str, by: Any) -> Request:
+    def _request(self, purpose: str, by: Names | None) -> Request:
         return Request(with_rows(self._analysis, purpose), by, self._record.fragile)
 
     def _fitted(self, rows: Rows, which: str, band: Band | None) -> Fitted:
-        values, std_err = rows.through(self._predictor), self._precision.std_err(rows.matrix)
-        return Fitted(rows, values, std_err, self._precision.scale(which), self._record.df, band)
+        values, std_err = (
+            rows.through(self._predictor.predict),
+            self._variances.std_err(rows.matrix),
+        )
+        return Fitted(rows, values, std_err, self._variances.scale(which), self._record.df, band)
 
-    def _curve(self, label: str | None, alpha: float | None) -> partial.Curve:
-        band = None if alpha is None else self._precision.coefficient_band()
+    def _curve(self, label: str | None, alpha: float | None) -> curves.Curve:
+        band = None if alpha is None else self._variances.coefficient_band()
 
-        def evaluate(frame: pd.DataFrame) -> tuple[np.ndarray, partial.Limits | None]:
+        def evaluate(frame: pd.DataFrame) -> tuple[np.ndarray, curves.Limits | None]:
             unit = None if self._spec.exposure is None else 1
             if alpha is None:
                 return self.predict(frame, exposure=unit).to_numpy(), None
             columns = self._fitted(self._rows(frame, unit), "mean", band).columns(alpha)
             return columns["mean"], (columns["mean_ci_lower"], columns["mean_ci_upper"])
 
-        return partial.Curve(label, evaluate)
+        return curves.Curve(label, evaluate)

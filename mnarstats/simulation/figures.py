@@ -1,11 +1,9 @@
 """The study's box plots."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from mnarstats.support.figures import COLOURS, GREY, Figure, boxes, panels
+from mnarstats.support.figures import COLOURS, GREY, Figure, Panels, boxes, panels
 from mnarstats.support.options import check_keywords, choice
 
 _LABELS = {"s_rmse": "S-RMSE", "s_mae": "S-MAE", "mean_prediction": "Mean prediction"}
@@ -13,7 +11,7 @@ _LOSSES = {"l2": ("L2", COLOURS[5]), "l1": ("L1", COLOURS[4]), "huber": ("Huber"
 
 
 @check_keywords
-def plot_study(study: pd.DataFrame, measure: str = "s_rmse", *, ax: Any = None) -> Figure:
+def plot_study(study: pd.DataFrame, measure: str = "s_rmse", *, ax: Panels = None) -> Figure:
     """Draw box plots by method and loss, with settings in rows and mechanisms in columns.
 
     Parameters

@@ -1,7 +1,6 @@
 """The paper's two synthetic settings, and its measures of error."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ SIGMA = 0.5
 _SCENARIOS = {(1, "MAR"): (0, 0.1), (1, "MNAR"): (-1, 0), (2, "MAR"): (0, 0), (2, "MNAR"): (1, 0.1)}
 
 
-def scenario(setting: Any, mechanism: Any) -> tuple[int, str]:
+def scenario(setting: int, mechanism: str) -> tuple[int, str]:
     """Check a setting and a mechanism."""
     if setting not in (1, 2):
         raise OptionError(f"setting must be 1 or 2, not {setting!r}.")

@@ -1,1 +1,1 @@
-"""Arguments and designs in, a checked problem out."""
+"""Arguments, designs and the survey's columns in; a checked problem on arrays out."""

@@ -1,24 +1,25 @@
 """The model's arguments, checked against each other before any data is touched."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from mnarstats.errors import OptionError
-from mnarstats.formula.engine import ENGINES
+from mnarstats.formula.engines import ENGINES
 from mnarstats.losses import LOSSES
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2, Loss, loss_name
 from mnarstats.nuisance.links import LINKS
 from mnarstats.nuisance.outcomes import (
-    OUTCOMES,
     BernoulliOutcome,
     EmpiricalOutcome,
     KernelOutcome,
     NormalOutcome,
     Outcome,
 )
+from mnarstats.nuisance.routes import OUTCOME_MODELS, choose_route
+from mnarstats.nuisance.routes.interface import Request
 from mnarstats.support.options import choice, listing, number
+from mnarstats.support.types import Column
 from mnarstats.survey.population import Population
 
 
@@ -40,25 +41,18 @@ class Arguments:
     max_weight: float | None
     missing: str
     engine: str
-    as_held: bool = True
-    exposure: Any = None
-    population: Population | None = None
-    chose_outcome: bool | None = None
+    as_held: bool
+    exposure: Column | None
+    population: Population | None
+    chose_outcome: bool
 
     def __post_init__(self) -> None:
         choice("method", self.method, list(ADJUSTMENTS))
         choice("link", self.link, list(LINKS))
         choice("missing", self.missing, ["drop", "raise"])
         choice("engine", self.engine, ENGINES)
-        object.__setattr__(self, "loss", _loss(self.loss))
-        if self.chose_outcome is None:
-            chosen = self.outcome_model is not None or self.method == "ipwn"
-            object.__setattr__(self, "chose_outcome", chosen)
-        object.__setattr__(
-            self, "outcome_model", _outcome(self.outcome_model, self.method, self.loss_link)
-        )
         self._require_range()
-        self._require_route()
+        self._require_population()
         if self.gamma_y is not None:
             object.__setattr__(self, "gamma_y", number("gamma_y", self.gamma_y))
         if self.max_weight is not None:
@@ -97,7 +91,7 @@ class Arguments:
                 "KernelOutcome cannot impute per unit of exposure. Drop outcome_model."
             )
 
-    def _require_route(self) -> None:
+    def _require_population(self) -> None:
         if self.population is not None:
             if not isinstance(self.population, Population):
                 raise OptionError("population must be a mnarstats.Population(size, means={...}).")
@@ -106,26 +100,22 @@ class Arguments:
                 raise OptionError(
                     f"With {option}, weights cannot reproduce population's means. Drop one."
                 )
-        if self.outcome_model.excludes and self.method != "naive":
-            if self.link != "probit":
-                raise OptionError("HeckmanOutcome is a probit model. Pass link='probit' with it.")
-            if self.loss_link or self.population:
-                option = "population" if self.population else f"The {loss_name(self.loss)} loss"
-                raise OptionError(
-                    f"{option} does not go with HeckmanOutcome, which is a likelihood for a normal "
-                    "response. Drop one."
-                )
 
-    def for_formulas(self, smooth: bool) -> "Arguments":
-        """Settle the default outcome model, which beside `smooth(Y)` assumes no shape."""
-        return (
-            replace(self, outcome_model=EmpiricalOutcome())
-            if smooth and not self.chose_outcome
-            else self
-        )
+    def request(self, marker: str) -> Request:
+        """Return what chooses the route, given the missingness formula's `marker`."""
+        linked = loss_name(self.loss) if self.loss_link else ""
+        return Request(marker, self.outcome_model, self.link, linked, self.population is not None)
+
+    def for_route(self, marker: str) -> "Arguments":
+        """Let the route refuse what it cannot do, and settle the default outcome model."""
+        if self.method == "naive":
+            return self
+        default = choose_route(self.request(marker)).default_outcome
+        return self if self.chose_outcome or not default else replace(self, outcome_model=default())
 
 
-def _loss(given: Any) -> Loss:
+def read_loss(given: object) -> Loss:
+    """Resolve `loss=`."""
     named = [name for name in LOSSES if name != "quantile"]
     if isinstance(given, str):
         if given.lower() == "quantile":
@@ -139,14 +129,16 @@ def _loss(given: Any) -> Loss:
     return given
 
 
-def _outcome(given: Any, method: str, link: str | None) -> Outcome:
+def read_outcome(given: object, method: str, loss: Loss) -> Outcome:
+    """Resolve `outcome_model=`."""
+    link = family.link if (family := canonical(loss)) else None
     # Real counts are overdispersed, so theirs assumes no shape.
-    usual: Any = {None: NormalOutcome, "logit": BernoulliOutcome, "log": EmpiricalOutcome}[link]
+    usual = {None: NormalOutcome, "logit": BernoulliOutcome, "log": EmpiricalOutcome}[link]
     if given is None:
         return KernelOutcome() if method == "ipwn" else usual()
     outcome = usual(given) if isinstance(given, str) else given
     if not isinstance(outcome, Outcome):
-        public = (kind.__name__ for kind in OUTCOMES.values() if kind is not BernoulliOutcome)
+        public = (kind.__name__ for kind in OUTCOME_MODELS.values() if kind is not BernoulliOutcome)
         raise OptionError(
             "outcome_model must be None, a formula, or an instance of one of "
             f"{', '.join(public)}, not {given!r}."

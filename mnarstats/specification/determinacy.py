@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mnarstats.errors import DataError
-from mnarstats.formula.layout import Layout
+from mnarstats.formula.terms.layout import Layout
 from mnarstats.numerics.linalg import Basis, orthonormalize
 from mnarstats.support.options import listing
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.formula.designs import Designs
-from mnarstats.formula.sampling import Sampling
-from mnarstats.formula.spec import PredictorSpec
+from mnarstats.formula.new_data import PredictorSpec
 from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.survey_design import Sampling
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,13 @@ import numpy as np
 
 from mnarstats.errors import DataError
 from mnarstats.formula.designs import Designs
-from mnarstats.formula.exposure import read_exposure, require_positive
-from mnarstats.formula.sampling import Sampling
 from mnarstats.formula.scope import Scope
 from mnarstats.losses.canonical import canonical
-from mnarstats.nuisance.law import Responses
+from mnarstats.nuisance.responses import Responses
 from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.exposure import read_exposure, require_positive
+from mnarstats.specification.missing_codes import missing_code_note
+from mnarstats.specification.survey_design import Sampling
 from mnarstats.survey.design import Survey
 from mnarstats.survey.replicates import Replicates
 
@@ -21,6 +22,7 @@ def make_sample(
 ) -> tuple[Responses, Survey]:
     """Scale the weights to average 1, and check that the rows in use leave a variance."""
     sampling.require_usable(designs.keep)
+    designs.notes += filter(None, map(missing_code_note, designs.columns.values()))
     y, weights = np.where(designs.observed, designs.y, 0.0), designs.weights[designs.keep]
     if family := canonical(arguments.loss):
         family.require(y[designs.observed], designs.formulas.response.label)

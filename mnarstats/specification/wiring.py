@@ -1,29 +1,30 @@
 """Turn a model's designs into the arrays that the pipeline takes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mnarstats.boosting.learner import Features
 from mnarstats.errors import DataError, OptionError
-from mnarstats.formula.designs import Designs, Selection
-from mnarstats.formula.layout import Layout
+from mnarstats.formula.designs import Designs
 from mnarstats.formula.roles import default_outcome
+from mnarstats.formula.terms.layout import Layout
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.losses.canonical import canonical
-from mnarstats.nuisance.design import (
-    Labels,
-    Terms,
-)
-from mnarstats.nuisance.law import Responses
+from mnarstats.nuisance.calibration import Calibration
+from mnarstats.nuisance.design import Labels
 from mnarstats.nuisance.links import LINKS
-from mnarstats.nuisance.shape import Shape, ShapeTerms
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.routes import choose_route
+from mnarstats.nuisance.routes.fixed import AtRandom, Fixed
+from mnarstats.nuisance.routes.interface import Dependence
 from mnarstats.pipeline import Nuisance
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.determinacy import require_respondents
-from mnarstats.specification.known import require_enough
-from mnarstats.specification.material import OutcomeMaterial
-from mnarstats.specification.route import find_route
-from mnarstats.specification.selection import missingness_design
-from mnarstats.support.options import listing
+from mnarstats.specification.identifiers import find_identifiers
+from mnarstats.specification.known_means import require_enough
+from mnarstats.specification.missingness import missingness_design
+from mnarstats.specification.outcome_data import DesignedOutcomeData
 
 
 def make_features(matrix: np.ndarray, layout: Layout) -> Features:
@@ -48,52 +49,42 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
         formulas.predictors if model.excludes else default_outcome(designs.scope, formulas)
     )
     outcome, selection = designs.design(side), designs.selection(formulas.missingness)
-    _require_responses(designs, selection, responses)
-    route = find_route(
-        arguments, designs, formulas.missingness, side, selection.covariates.layout, responses
-    )
-    built = model.build(
-        OutcomeMaterial(
-            designs, outcome, responses, canonical(arguments.loss), route.excluded_columns
+    covariates, written = selection.covariates, selection.response_terms
+    if not np.ptp(responses.y[responses.observed]):
+        raise DataError(
+            f"Every observed {formulas.response.label!r} is the same, so nothing shows how "
+            "responding depends on it. Check the column, or use method='naive'."
         )
+    request = arguments.request(formulas.marker)
+    found = find_identifiers(
+        arguments, designs, formulas.missingness, side, covariates.layout, responses
     )
-
-    fixed, shape = selection.covariates, None
-    terms: Terms = selection.response_terms
-    varying, shown = selection.response_terms.layout.names, selection.names
-    if formulas.smooth:
-        terms = curve = ShapeTerms(responses)
-        varying, shape = curve.names, Shape(curve.penalties)
-        shown = [*fixed.layout.names, varying[-1], *varying[:-1]]
-    if model.excludes and varying != ["Y"]:
-        raise OptionError(
-            f"HeckmanOutcome is linear in Y, so it cannot take {listing(varying)}. Write Y alone."
-        )
-    names = fixed.layout.names + varying
-    design = missingness_design(fixed.matrix, terms, names, responses)
-
-    estimated = selection.has_response or arguments.gamma_y is not None
-    enriched = {t.codes for t in outcome.layout.terms} - {
-        (),
-        *(t.codes for t in fixed.layout.terms),
-    }
-    labels = Labels(
-        names,
-        shown if estimated else fixed.layout.names,
-        design.n_varying,
-        route.names,
-        route.controls,
-        bool(enriched),
-        route.excluded,
+    route = choose_route(request)(
+        request, found, Dependence(written, written.layout.names), responses
     )
+    terms, varying = route.dependence
+    names, where = covariates.layout.names + varying, "the missingness formula"
+    require_respondents(
+        where, covariates.layout, len(names), responses.n_respondents, "Use fewer terms."
+    )
+    built = model.build(DesignedOutcomeData(designs, outcome, responses, canonical(arguments.loss)))
+    design = missingness_design(covariates.matrix, terms, names, responses)
+
+    shown, marked = selection.names, varying[-1] if formulas.marker else ""
+    if marked:
+        shown = [*covariates.layout.names, marked, *varying[:-1]]
+    labels = Labels(names, shown, design.n_varying, marked)
     if arguments.gamma_y is not None:
         labels.require_one_coefficient("gamma_y")
-    gamma_y = arguments.gamma_y if estimated else 0.0
-    if route.known:
-        unpenalised = fixed.layout.names + (varying[-1:] if shape else varying)
-        require_enough(route.known, unpenalised if gamma_y is None else unpenalised[:-1])
-    options = LINKS[arguments.link], gamma_y, arguments.max_weight, ADJUSTMENTS[arguments.method]
-    return Nuisance(design, labels, built, *options, route.shadow, shape, route.known)
+        route = Fixed(route, arguments.gamma_y)
+    elif not selection.has_response:
+        route, labels = AtRandom(route, 0.0), replace(labels, shown=covariates.layout.names)
+    if found.known_means:
+        free = [*covariates.layout.names, *varying[route.n_penalised :]]
+        require_enough(found.known_means, free[: len(free) - len(route.fixed)])
+    calibration = Calibration(arguments.max_weight, found.known_means)
+    link, adjustment = LINKS[arguments.link], ADJUSTMENTS[arguments.method]
+    return Nuisance(design, labels, built, link, route, calibration, adjustment)
 
 
 def _require_weighting(arguments: Arguments) -> None:
@@ -102,15 +93,4 @@ def _require_weighting(arguments: Arguments) -> None:
         raise OptionError(
             f"{option} needs the nonrespondents' rows, and this data has respondents only. Use the "
             "default, method='ipw', whose weights come from the known means."
-        )
-
-
-def _require_responses(designs: Designs, selection: Selection, responses: Responses) -> None:
-    n_params = len(selection.names) + 2 * designs.formulas.smooth
-    layout, n_observed = selection.covariates.layout, responses.n_respondents
-    require_respondents("the missingness formula", layout, n_params, n_observed, "Use fewer terms.")
-    if not np.ptp(responses.y[responses.observed]):
-        raise DataError(
-            f"Every observed {designs.formulas.response.label!r} is the same, so nothing shows how "
-            "responding depends on it. Check the column, or use method='naive'."
         )

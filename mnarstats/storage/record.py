@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mnarstats.inference.original import Original
 from mnarstats.inference.scoreset import Band
+from mnarstats.inference.smearing import Original
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ import pandas as pd
 from mnarstats.boosting.learner import Predictor
 from mnarstats.boosting.plan import LEARNERS
 from mnarstats.errors import MNARError, MNARWarning, StorageError
-from mnarstats.formula.sampling import Sampling
-from mnarstats.formula.spec import PredictorSpec
+from mnarstats.formula.new_data import PredictorSpec
 from mnarstats.pipeline import Settings
 from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.survey_design import Sampling
 from mnarstats.storage import container
 from mnarstats.storage.codec import decode, encode
 from mnarstats.storage.record import Record, Spread

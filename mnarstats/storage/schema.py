@@ -13,17 +13,17 @@ from mnarstats.boosting.descent import Plan
 from mnarstats.boosting.learner import Ensemble, Linear
 from mnarstats.boosting.lightgbm import Forest
 from mnarstats.boosting.trees import Tree
-from mnarstats.formula.column_type import ColumnType
-from mnarstats.formula.evaluate import Evaluator, Learned
-from mnarstats.formula.layout import Layout, Term
-from mnarstats.formula.sampling import Sampling
-from mnarstats.formula.scope import Factor
-from mnarstats.formula.spec import PredictorSpec
-from mnarstats.inference.original import Inverse, Original
+from mnarstats.formula.columns.training_type import ColumnType
+from mnarstats.formula.new_data import PredictorSpec
+from mnarstats.formula.terms.evaluate import Evaluator, Learned
+from mnarstats.formula.terms.factor import Factor
+from mnarstats.formula.terms.layout import Layout, Term
 from mnarstats.inference.scoreset import Band
+from mnarstats.inference.smearing import Inverse, Original
 from mnarstats.losses import LOSSES
-from mnarstats.nuisance.outcomes import OUTCOMES
+from mnarstats.nuisance.routes import OUTCOME_MODELS
 from mnarstats.specification.arguments import Arguments
+from mnarstats.specification.survey_design import Sampling
 from mnarstats.storage.record import PropensityRecord, Record, Spread
 from mnarstats.survey.population import Population
 
@@ -103,7 +103,7 @@ KINDS = {
     "term": Kind(Term, "label codes names products"),
     "tree": Kind(Tree, "column threshold left right value"),
     **{name: Kind.public(loss) for name, loss in LOSSES.items()},
-    **{f"{name}_outcome": Kind.public(outcome) for name, outcome in OUTCOMES.items()},
+    **{f"{name}_outcome": Kind.public(outcome) for name, outcome in OUTCOME_MODELS.items()},
 }
 
 
@@ -119,7 +119,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         # Expressions saw plain columns, with integers as floats, and filled no gaps.
         "arguments": lambda fields: (
-            fields | {"as_held": False} | dict.fromkeys(["exposure", "population", "chose_outcome"])
+            fields | {"as_held": False, "chose_outcome": True, "exposure": None, "population": None}
         ),
         "column_type": lambda fields: fields | {"held": None},
         "learned_factor": lambda fields: fields | {"held": False},

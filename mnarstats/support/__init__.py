@@ -1,1 +1,1 @@
-"""Option checks, warnings, parallel loops and figures."""
+"""Option checks and types, warnings and notes, progress bars, parallel loops and figures."""

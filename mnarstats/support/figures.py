@@ -1,5 +1,6 @@
 """What all plots share. matplotlib is imported on first use."""
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -11,6 +12,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 else:
     Axes = Figure = Any
+
+# Where to draw: nowhere yet, on one axes, or on one for each panel.
+Panels = Axes | Sequence[Axes] | np.ndarray | None
 
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -30,7 +34,9 @@ def style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
-def panels(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, np.ndarray]:
+def panels(
+    ax: Panels, rows: int = 1, columns: int = 1, **options: Any
+) -> tuple[Figure, np.ndarray]:
     """Return a figure and its grid of axes, made here unless the caller gave them."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -50,12 +56,10 @@ def single(ax: Axes | None) -> tuple[Figure, Axes]:
     return figure, axes[0, 0]
 
 
-def label_ticks(ax: Axes, positions: Any, labels: Any) -> None:
+def label_ticks(ax: Axes, positions: np.ndarray, labels: Iterable[object]) -> None:
     """Name positions on the x-axis, slanted or thinned where they would overlap."""
-    texts, inches = (
-        [*map(literal, labels)],
-        ax.get_position().width * ax.figure.figure.get_figwidth(),
-    )
+    texts = [*map(literal, labels)]
+    inches = ax.get_position().width * ax.figure.figure.get_figwidth()
     # A character is about 0.09 inches wide, and a slanted label takes 0.25.
     crowded = 0.09 * (max(map(len, texts)) + 1) * len(texts) > inches
     step = int(np.ceil(0.25 * len(texts) / inches)) if crowded else 1
@@ -65,7 +69,9 @@ def label_ticks(ax: Axes, positions: Any, labels: Any) -> None:
     ax.set_xticks(positions[::step], texts[::step], **slant)
 
 
-def boxes(ax: Axes, samples: list[Any], positions: Any, colour: str, width: float = 0.6) -> Any:
+def boxes(
+    ax: Axes, samples: list[np.ndarray], positions: np.ndarray, colour: str, width: float = 0.6
+) -> Any:
     """Draw box plots in one colour; return a box, for a legend."""
     drawn = ax.boxplot(
         samples,

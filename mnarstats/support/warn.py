@@ -1,10 +1,11 @@
-"""Warnings that point at the user's line."""
+"""Warnings that point at the user's line, and the summary's notes."""
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from types import FrameType
 
 from mnarstats.errors import MNARWarning
@@ -32,3 +33,21 @@ def silence() -> Iterator[None]:
         yield
     finally:
         _silent.reset(token)
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line of the summary, which is also a warning if it has a category."""
+
+    text: str
+    category: type[MNARWarning] | None = None
+
+
+Notes = Iterator[Note]
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Give the warnings among some notes."""
+    for note in notes:
+        if note.category is not None:
+            warn(note.text, note.category)

@@ -1,1 +1,1 @@
-"""Sampling designs: variances, replicate weights and folds."""
+"""Sampling designs and populations: their options, variances, replicate weights and folds."""

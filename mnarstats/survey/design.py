@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse, special
 
 from mnarstats.numerics.linalg import gram
-from mnarstats.numerics.tall import Tall, blocks
+from mnarstats.numerics.row_blocks import RowBlocks, blocks
+from mnarstats.support.options import number
 from mnarstats.survey.replicates import Replicates
 
 
@@ -70,7 +71,7 @@ class Survey:
         """The number of units in each stratum."""
         return np.bincount(self.stratum)
 
-    def covariance(self, contributions: np.ndarray | Tall, finite: bool = False) -> np.ndarray:
+    def covariance(self, contributions: np.ndarray | RowBlocks, finite: bool = False) -> np.ndarray:
         """Estimate the covariance of the column totals of a matrix with one row per row.
 
         Only if `finite` does the population's size count: it takes nothing from nonresponse.
@@ -151,7 +152,7 @@ class Survey:
         return (np.argsort(np.lexsort((luck, self.stratum[used]))) % n_folds)[unit]
 
 
-def _scatter(matrix: np.ndarray | Tall) -> np.ndarray:
+def _scatter(matrix: np.ndarray | RowBlocks) -> np.ndarray:
     """Sum the rows' products about their mean in one pass: within blocks, then between them."""
     within, means, sizes = [], [], []
     for rows in blocks(len(matrix)):
@@ -177,7 +178,7 @@ def effective_size(weights: np.ndarray) -> float:
 
 def critical_value(alpha: float, df: float) -> float:
     """Return the two-sided critical value of the t, or for infinite `df` the normal, law."""
-    upper = 1 - alpha / 2
+    upper = 1 - number("alpha", alpha, above=0, below=1) / 2
     return float(special.ndtri(upper) if df == np.inf else special.stdtrit(df, upper))
 
 

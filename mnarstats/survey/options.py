@@ -3,8 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from mnarstats.errors import OptionError
 from mnarstats.support.options import check_fields, choice, number
+from mnarstats.support.types import Column, Names
 
 LONELY = ("fail", "remove", "certainty", "adjust", "average")
 _TYPES = (
@@ -49,12 +53,12 @@ class SurveyDesign:
         Fay's coefficient, between 0 and 1, for ``"fay"``.
     """
 
-    weights: Any = None
-    strata: Any = None
-    clusters: Any = None
-    fpc: Any = None
+    weights: Column | None = None
+    strata: Column | None = None
+    clusters: Column | None = None
+    fpc: Column | float | None = None
     lonely: str = "fail"
-    replicates: Any = None
+    replicates: Names | ArrayLike | pd.DataFrame | None = None
     replicate_type: str | None = None
     fay: float | None = None
 
@@ -77,7 +81,7 @@ class SurveyDesign:
             number("fay", self.fay, above=0, below=1)
 
 
-def as_design(design: Any, **shorthand: Any) -> SurveyDesign:
+def as_design(design: SurveyDesign | None, **shorthand: Any) -> SurveyDesign:
     """Resolve `design` and the three arguments that stand for it."""
     if design is None:
         return SurveyDesign(**shorthand)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mnarstats.errors import DataError, FormulaError, OptionError
-from mnarstats.formula.splines import bs as our_bs
+from mnarstats.formula.engines.splines import bs as our_bs
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mnarstats.boosting import descent
-from mnarstats.nuisance import equation
+from mnarstats.nuisance.solving import equation
 from mnarstats.numerics import pinball, quantiles
 from mnarstats.support import progress
 

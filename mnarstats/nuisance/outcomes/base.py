@@ -6,19 +6,19 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from mnarstats.nuisance.equation import Equation, Point
-from mnarstats.nuisance.law import Density, Responses
-from mnarstats.nuisance.nonrespondents import Nonrespondents, tilted
-from mnarstats.nuisance.normal import Cell, Terms
+from mnarstats.nuisance.law import Density
+from mnarstats.nuisance.outcomes.nonrespondents import Nonrespondents, tilted
+from mnarstats.nuisance.outcomes.regression import Cell, TermColumns
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.solving.equation import Point
 from mnarstats.numerics.glm import Family
 
 
-class Material(Protocol):
+class OutcomeData(Protocol):
     """The data, in the forms that outcome models ask for."""
 
     responses: Responses
-    terms: Terms
-    excluded: np.ndarray  # The missingness columns whose covariates the outcome's formula lacks.
+    terms: TermColumns
     family: Family | None  # That of the loss, if it has a link.
 
     def cells(self, keep_terms: bool = False) -> tuple[Cell, ...]:
@@ -28,17 +28,15 @@ class Material(Protocol):
         """Return the raw covariates, and which of them are codes of levels."""
 
 
-class Built(NamedTuple):
+class OutcomeModel(NamedTuple):
     """The respondents' density with any regressions in it, and the way to the others' law.
 
-    That law is made from the solved propensity and its `r / pi`. A model that estimates the
-    propensity itself gives its own `equation`.
+    That law is made from the solved propensity and its `r / pi`.
     """
 
     density: Density
     cells: tuple[Cell, ...]
     nonrespondents: Callable[[Point, np.ndarray], Nonrespondents] = tilted
-    equation: Callable[..., Equation] | None = None
 
 
 class Outcome(ABC):
@@ -58,5 +56,5 @@ class Outcome(ABC):
         return type(self).__name__.removesuffix("Outcome").lower()
 
     @abstractmethod
-    def build(self, material: Material) -> Built:
+    def build(self, material: OutcomeData) -> OutcomeModel:
         """Set the model up on the data."""

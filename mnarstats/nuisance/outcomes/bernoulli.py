@@ -6,10 +6,11 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from mnarstats.nuisance.equation import Point
-from mnarstats.nuisance.law import Responses, Tilt
-from mnarstats.nuisance.nonrespondents import Differentiable, Influence
-from mnarstats.nuisance.outcomes.base import Built, Material, Outcome
+from mnarstats.nuisance.law import Nodes, Tilt
+from mnarstats.nuisance.outcomes.base import Outcome, OutcomeData, OutcomeModel
+from mnarstats.nuisance.outcomes.nonrespondents import Differentiable, Influence
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.solving.equation import Point
 from mnarstats.numerics.glm import Family, fit_glm
 from mnarstats.numerics.linalg import orthonormalize
 
@@ -32,7 +33,7 @@ class BernoulliLaw:
         mean, log_ratio = special.expit(once), special.log_expit(-once) - special.log_expit(-twice)
         return Tilt(log_ratio, mean, mean * (1 - mean), special.expit(twice))
 
-    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+    def nodes(self) -> Nodes:
         """Return both values, with each row's log mass on them."""
         return _VALUES, special.log_expit(np.outer(self.log_odds, [-1, 1]))
 
@@ -67,10 +68,8 @@ class Tilted(Differentiable):
         """Differentiate through the regression, and through the odds at both values."""
         law, equation = self.law, self.point.equation
         responses, design, link = equation.responses, equation.design, equation.link
-        loadings, weights = (
-            loadings * (self.mean * (1 - self.mean))[:, None],
-            responses.respondent_weights,
-        )
+        loadings = loadings * (self.mean * (1 - self.mean))[:, None]
+        weights = responses.respondent_weights
         pull = law.design @ orthonormalize(law.design, weights * law.variance).solve(
             law.design.T @ loadings
         )
@@ -93,7 +92,9 @@ class BernoulliOutcome(Outcome):
     label = "logistic"
     links = ("logit",)
 
-    def build(self, material: Material) -> Built:
+    def build(self, material: OutcomeData) -> OutcomeModel:
         """Set the model up on the data."""
         (cell,) = material.cells()
-        return Built(BernoulliDensity(cell.design, cast(Family, material.family)), (cell,), Tilted)
+        return OutcomeModel(
+            BernoulliDensity(cell.design, cast(Family, material.family)), (cell,), Tilted
+        )

@@ -5,10 +5,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mnarstats.nuisance.equation import Point
-from mnarstats.nuisance.nonrespondents import Differentiable, Influence
-from mnarstats.nuisance.normal import NormalDensity
-from mnarstats.nuisance.outcomes.base import Built, Material, Outcome
+from mnarstats.nuisance.outcomes.base import Outcome, OutcomeData, OutcomeModel
+from mnarstats.nuisance.outcomes.nonrespondents import Differentiable, Influence
+from mnarstats.nuisance.outcomes.regression import NormalDensity
+from mnarstats.nuisance.solving.equation import Point
 from mnarstats.numerics.glm import Family, fit_glm
 from mnarstats.numerics.linalg import orthonormalize, take_rows, times
 from mnarstats.numerics.pinball import minimise_pinball
@@ -73,10 +73,8 @@ class Linked(Empirical):
         exposure = 1.0 if given is None else given
         fitted = design @ fit_glm(design, self.y / exposure, self.weights * exposure, family)
         self.mean, self.rate = exposure * family.mean(fitted), exposure * family.variance(fitted)
-        self.basis, self.binary = (
-            orthonormalize(design, self.weights * self.rate),
-            family.link == "logit",
-        )
+        self.basis = orthonormalize(design, self.weights * self.rate)
+        self.binary = family.link == "logit"
 
     def influence(self, loadings: np.ndarray) -> Influence:
         """Differentiate the regression."""
@@ -135,9 +133,9 @@ class EmpiricalOutcome(Outcome):
     formula: str | None = None
     links = ("logit", "log")
 
-    def build(self, material: Material) -> Built:
+    def build(self, material: OutcomeData) -> OutcomeModel:
         """Set the model up on the data."""
         (cell,) = material.cells()
         if (family := material.family) is None:
-            return Built(NormalDensity((cell,)), (cell,), partial(Empirical, cell.design))
-        return Built(NormalDensity((cell,)), (cell,), partial(Linked, cell.design, family))
+            return OutcomeModel(NormalDensity((cell,)), (cell,), partial(Empirical, cell.design))
+        return OutcomeModel(NormalDensity((cell,)), (cell,), partial(Linked, cell.design, family))

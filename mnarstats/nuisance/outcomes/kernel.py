@@ -3,10 +3,59 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mnarstats.nuisance.kernel import KernelDensity, needs_index
-from mnarstats.nuisance.normal import NormalDensity
-from mnarstats.nuisance.outcomes.base import Built, Material, Outcome
+import numpy as np
+
+from mnarstats.nuisance.outcomes.base import Outcome, OutcomeData, OutcomeModel
+from mnarstats.nuisance.outcomes.discrete import DiscreteLaw
+from mnarstats.nuisance.outcomes.regression import NormalDensity
+from mnarstats.nuisance.outcomes.smoothers import kernel_smoother
+from mnarstats.nuisance.responses import Responses
 from mnarstats.support.options import check_fields, flag, number
+
+# In bandwidths: far enough that other levels count only where a level has no respondents.
+_LEVEL_DISTANCE = 100
+
+
+@dataclass(frozen=True)
+class KernelDensity:
+    """A product Gaussian kernel on the covariates, or on the mean of an `index` model."""
+
+    coordinates: np.ndarray
+    is_level: np.ndarray
+    index: NormalDensity | None
+    leave_one_out: bool
+    bandwidth: float | None
+
+    def fit(self, responses: Responses) -> DiscreteLaw:
+        """Estimate the law."""
+        points, is_level, n_params = self.coordinates, self.is_level, 0.0
+        if self.index is not None:
+            fitted = self.index.fit(responses)
+            points, is_level, n_params = fitted.mean[:, None], np.array([False]), fitted.n_params
+        bandwidth = self.bandwidth or responses.observed.sum() ** -0.2
+        spread = points.std(axis=0, ddof=1)
+        varies = spread > 1e-12 * np.abs(points).max(axis=0)
+        unit = np.where(is_level, 1 / _LEVEL_DISTANCE, bandwidth * spread)[varies]
+        points = (points - points.mean(axis=0))[:, varies] / unit
+        if not varies.any():
+            points = np.zeros((len(points), 1))
+        donors = np.flatnonzero(responses.respondent_weights)
+        smoother, trace = kernel_smoother(
+            points, donors, responses.weights[donors], self.leave_one_out
+        )
+        return DiscreteLaw(responses.y[donors], smoother, n_params + trace)
+
+
+def needs_index(coordinates: np.ndarray, is_level: np.ndarray, n_observed: int) -> bool:
+    """Decide whether there are too many covariates for a product kernel."""
+    continuous, cells = 0, np.zeros(len(coordinates), dtype=np.int64)
+    for column, level in zip(coordinates.T, is_level, strict=True):
+        if level or len(np.unique(column)) <= 10:
+            values, codes = np.unique(column, return_inverse=True)
+            cells = np.unique(cells * len(values) + codes, return_inverse=True)[1]
+        elif (continuous := continuous + 1) > 2:
+            return True
+    return bool(cells.any() and n_observed < 20 * (cells.max() + 1))
 
 
 @check_fields
@@ -42,7 +91,7 @@ class KernelOutcome(Outcome):
         if self.bandwidth is not None:
             number("bandwidth", self.bandwidth, above=0)
 
-    def build(self, material: Material) -> Built:
+    def build(self, material: OutcomeData) -> OutcomeModel:
         """Set the model up on the data."""
         points, is_level = material.coordinates()
         use_index = self.index is True or (
@@ -51,4 +100,4 @@ class KernelOutcome(Outcome):
         cells = material.cells() if use_index else ()
         index = NormalDensity(cells) if use_index else None
         density = KernelDensity(points, is_level, index, self.leave_one_out, self.bandwidth)
-        return Built(density, cells)
+        return OutcomeModel(density, cells)

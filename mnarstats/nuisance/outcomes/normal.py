@@ -4,11 +4,36 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+from scipy import sparse, special
+
 from mnarstats.errors import OptionError
-from mnarstats.nuisance.kernel import FractionalDensity
-from mnarstats.nuisance.normal import NormalDensity
-from mnarstats.nuisance.outcomes.base import Built, Material, Outcome
+from mnarstats.nuisance.outcomes.base import Outcome, OutcomeData, OutcomeModel
+from mnarstats.nuisance.outcomes.discrete import DiscreteLaw, pool_responses
+from mnarstats.nuisance.outcomes.regression import NormalDensity
+from mnarstats.nuisance.responses import Responses
 from mnarstats.support.options import check_fields, choice, flag
+
+
+@dataclass(frozen=True)
+class FractionalDensity:
+    """A normal model, moved onto the observed responses by importance weights."""
+
+    normal: NormalDensity
+
+    def fit(self, responses: Responses) -> DiscreteLaw:
+        """Estimate the law."""
+        law = self.normal.fit(responses)
+        donors = np.flatnonzero(responses.respondent_weights)
+        y, weights = responses.y[donors], responses.weights[donors]
+        values, group = pool_responses(y, len(law.mean))
+        totals = np.bincount(group, weights)
+        variance = law.variance[:, None]
+        log_density = -((values - law.mean[:, None]) ** 2 / variance + np.log(variance)) / 2
+        marginal = special.logsumexp(log_density[donors], axis=0, b=weights[:, None])
+        mass = special.softmax(log_density - marginal + np.log(totals), axis=1)
+        average = sparse.csr_array((weights / totals[group], (group, np.arange(len(y)))))
+        return DiscreteLaw(y, lambda values: mass @ (average @ values), law.n_params)
 
 
 @check_fields
@@ -51,8 +76,8 @@ class NormalOutcome(Outcome):
         options = {"by cell": self.by, "AIC": self.select, "fractional": self.fractional}
         return ", ".join(["normal", *(name for name, used in options.items() if used)])
 
-    def build(self, material: Material) -> Built:
+    def build(self, material: OutcomeData) -> OutcomeModel:
         """Set the model up on the data."""
         cells = material.cells(keep_terms=bool(self.select))
         normal = NormalDensity(cells, material.terms if self.select else None)
-        return Built(FractionalDensity(normal) if self.fractional else normal, cells)
+        return OutcomeModel(FractionalDensity(normal) if self.fractional else normal, cells)

@@ -1,0 +1,1 @@
+"""Any table and any column type, brought to a few plain forms."""

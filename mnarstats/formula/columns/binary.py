@@ -1,0 +1,36 @@
+"""Read a response of two levels as 0 and 1."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.errors import DataError
+from mnarstats.formula.columns.plain import distinct
+from mnarstats.formula.columns.table import Table
+from mnarstats.support.options import listing
+
+
+def event_of(levels: Sequence[Any]) -> int:
+    """Return the position of the event: the later level, but never the opposite of a truth."""
+    spelled = tuple(str(level).lower() for level in levels)
+    return 0 if spelled in (("true", "false"), ("1", "0"), ("1.0", "0.0"), ("yes", "no")) else 1
+
+
+def as_binary(table: Table, name: str) -> tuple[Table, str]:
+    """Code a column of levels, and name the event. Numbers are left for the loss to check."""
+    column = table.plain[name]
+    if column.dtype in (float, "boolean"):
+        return table, "1" if column.dtype == float else "True"
+    codes, levels = distinct(column)
+    if len(levels) != 2:
+        raise DataError(
+            f"loss='logistic' needs {name!r} to have two levels, but it has {len(levels)}: "
+            f"{listing(levels)}. Set non-answers to NaN, or name the event, as in I({name} == ...)."
+        )
+    event = event_of(levels)
+    coded = pd.Series(np.where(codes < 0, np.nan, codes == event), name=name)
+    held = {key: each for key, each in table.held.items() if key != name}
+    return replace(table, plain={**table.plain, name: coded}, held=held), str(levels[event])

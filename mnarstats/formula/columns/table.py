@@ -1,0 +1,120 @@
+"""Columns on one set of rows: in plain form, and in the types that the user holds them in."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from mnarstats.formula.columns.plain import select
+
+# The name of the column that `Y` stands for.
+RESPONSE = "_mnarstats_response_"
+
+
+def as_held(column: pd.Series, plain: pd.Series) -> pd.Series:
+    """Give back to a plain column what an expression could tell apart in the user's own."""
+    column, dtype = column.reset_index(drop=True).rename(plain.name), column.dtype
+    if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype):
+        return column
+    if plain.dtype == object:
+        gaps = column[plain.isna()]
+        return (
+            plain.where(plain.notna(), np.nan) if len(gaps) and gaps.iloc[0] is not None else plain
+        )
+    inferred = types.infer_dtype(column) if dtype == np.dtype(object) else None
+    if dtype.kind in "iu" or inferred in ("integer", "integer-na"):
+        with suppress(OverflowError, TypeError, ValueError):  # Past 64 bits, they stay floats.
+            return (
+                column.astype("Int64" if plain.hasnans else "int64")
+                if plain.max() < 2**63
+                else plain
+            )
+    if dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4:
+        return plain.astype("float32")
+    return column.where(plain.notna(), None) if inferred == "date" else plain
+
+
+def as_integers(column: pd.Series) -> pd.Series:
+    """Copy a column, as integers if it holds whole numbers: nullable ones if it has gaps."""
+    if column.dtype == float:
+        values = column.dropna()
+        if not ((values % 1 == 0) & (values.abs() < 2**63)).all():
+            return column.copy()
+    elif column.dtype != "Int64":
+        return column.copy()
+    return column.astype("Int64" if column.hasnans else "int64")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns by position. `held` has those that an expression could tell from their plain form.
+
+    `integers` names the held columns that were integers in training, whatever they are here.
+    """
+
+    n: int
+    plain: Mapping[str, pd.Series]
+    held: Mapping[str, pd.Series] = field(default_factory=dict)
+    integers: frozenset[str] = frozenset()
+    index: pd.Index | None = None
+
+    def take(self, rows: np.ndarray, names: Iterable[str] | None = None) -> "Table":
+        """Keep some rows, by mask or position, and perhaps only some columns."""
+        names = list(self.plain if names is None else names)
+        return Table(
+            int(rows.sum()) if rows.dtype == bool else len(rows),
+            {name: select(self.plain[name], rows) for name in names},
+            {name: select(self.held[name], rows) for name in names if name in self.held},
+            self.integers,
+            None if self.index is None else self.index[rows],
+        )
+
+    def with_response(self, y: np.ndarray) -> "Table":
+        """Add the column that `Y` stands for."""
+        return replace(self, n=len(y), plain={**self.plain, RESPONSE: pd.Series(y)})
+
+    def holds(self, names: Iterable[str]) -> bool:
+        """Tell whether all these columns are here in the user's types."""
+        return all(name in self.held for name in names)
+
+    def own(self, name: str) -> pd.Series:
+        """Copy a column in the user's type."""
+        column = self.held[name]
+        return as_integers(column) if name in self.integers else _copy(column)
+
+    def copy(self, name: str) -> pd.Series:
+        """Copy a column in plain form."""
+        return _copy(self.plain[name])
+
+    def gaps(self, names: Iterable[str]) -> np.ndarray:
+        """Mark the rows that have a gap in any of these columns."""
+        rows = np.zeros(self.n, dtype=bool)
+        for name in names:
+            rows |= self.plain[name].isna().to_numpy()
+        return rows
+
+    def alike(self, names: Iterable[str]) -> list[np.ndarray]:
+        """Group the rows so that one row's gap or fraction turns no other's integer to a float."""
+        marks = [
+            np.where(np.isnan(values := self.plain[name].to_numpy()), 2, values % 1 > 0)
+            for name in names
+            if name in self.integers and self.held[name].dtype != np.int64
+        ]
+        return groups(marks, self.n)
+
+
+def _copy(column: pd.Series) -> pd.Series:
+    return (
+        column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column.copy()
+    )
+
+
+def groups(marks: list[np.ndarray], n: int) -> list[np.ndarray]:
+    """Split `n` positions by their pattern of marks, each 0, 1 or 2."""
+    patterns = np.zeros(n, dtype=np.int64)
+    for mark in marks:
+        patterns = pd.factorize(3 * patterns + mark)[0]
+    return [np.flatnonzero(patterns == pattern) for pattern in range(patterns.max() + 1)]

@@ -1,0 +1,149 @@
+"""What a training column was, so that new data can be read the same way."""
+
+import datetime
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.errors import DataError
+from mnarstats.formula.columns.plain import (
+    as_dates,
+    as_numbers,
+    distinct,
+    level_codes,
+    plain,
+    select,
+)
+from mnarstats.formula.columns.table import as_held
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """A training column's type and spread.
+
+    `typical` and, for numbers, `quartiles` with both extremes place the curves of plots.
+    `levels` is None where there are many values. `held` names the type in which expressions saw
+    the column, and is None if they saw its plain form.
+    """
+
+    kind: str
+    typical: Any
+    quartiles: tuple[float, ...] | None = None
+    levels: tuple[Any, ...] | None = None
+    ordered: bool = False
+    held: str | None = None
+
+    @classmethod
+    def of(cls, column: pd.Series, held: pd.Series | None = None) -> "ColumnType":
+        """Describe a plain column, with its held form if it has one."""
+        if held is None:
+            return cls._of(column)
+        present = column.notna().to_numpy()
+        found = replace(cls._of(select(column, present)), held=_type_name(held, column))
+        if found.kind == "flag" and found.held == "category":
+            return replace(found, levels=tuple(held.cat.categories), ordered=held.cat.ordered)
+        return found
+
+    @classmethod
+    def _of(cls, column: pd.Series) -> "ColumnType":
+        if not len(column):
+            return cls("number" if column.dtype == float else "level", np.nan)
+        if column.dtype == float:
+            values = column.to_numpy()
+            # Quartiles only place curves, so a thinned sample will do.
+            sample = np.sort(values[:: len(values) // 20_000 + 1])
+            middle = sample[np.arange(1, 4) * (len(sample) - 1) // 4].tolist()
+            quartiles = (float(values.min()), *middle, float(values.max()))
+            few = None
+            if np.count_nonzero(np.diff(sample)) < 12 and len(seen := np.unique(values)) <= 12:
+                few = tuple(seen.tolist())
+            return cls("number", quartiles[2], quartiles, few)
+        codes, levels = distinct(column)
+        typical = levels[int(np.bincount(codes).argmax())]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            categories = tuple(column.cat.categories.tolist())
+            return cls("category", typical, levels=categories, ordered=bool(column.dtype.ordered))
+        kind = "flag" if column.dtype == bool else "level"
+        return cls(kind, typical, levels=tuple(levels) if len(levels) <= 12 else None)
+
+    def conform(self, given: pd.Series, name: str) -> pd.Series:
+        """Give a column of new data the plain form of this type."""
+        if self.held == "mixed":
+            return given.reset_index(drop=True).rename(name).astype(object)
+        column = plain(given, name)
+        if self.kind == "number":
+            return as_numbers(column, name)
+        if self.kind == "flag":
+            codes = level_codes(column, [False, True], name)
+            return pd.Series(pd.arrays.BooleanArray(codes == 1, codes < 0), name=name)
+        if self.kind == "category":
+            known = list(self.levels or ())
+            codes = level_codes(column, known, name)
+            return pd.Series(pd.Categorical.from_codes(codes, known, self.ordered), name=name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = plain(column.astype(object), name)
+        numeric = column.dtype == float and column.notna().any()
+        if isinstance(self.typical, str):
+            if numeric:
+                raise DataError(
+                    f"Column {name!r} was text in training, but is numeric here. Convert it."
+                )
+            return (
+                column
+                if column.dtype == object
+                else column.astype(object).where(column.notna(), None)
+            )
+        if self.held in (None, "object", "str"):
+            if not isinstance(self.typical, datetime.datetime | datetime.timedelta):
+                return column
+            # Format version 1 read polars' times in UTC, without their zone.
+            zoned = isinstance((column := as_dates(column)).dtype, pd.DatetimeTZDtype)
+            return (
+                column.dt.tz_convert(None)
+                if zoned and not getattr(self.typical, "tzinfo", 1)
+                else column
+            )
+        try:
+            if numeric:
+                raise TypeError("it is numeric")
+            return _as_type(column, "datetime64[us]" if self.held == "date" else str(self.held))
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"Column {name!r} had the type {self.held} in training, which it cannot take "
+                f"here ({error}). Convert it."
+            ) from None
+
+    def restore(self, given: pd.Series, column: pd.Series) -> pd.Series:
+        """Give a column of new data, with its conformed `column`, the type that expressions saw."""
+        if self.held == "int64":
+            # Long identifiers are exact only as they were given.
+            own = as_held(given, column)
+            return own if own.dtype.kind == "i" else column
+        if self.held == "float32":
+            with np.errstate(over="ignore"):
+                return column.astype("float32")
+        if self.held == "str":
+            return column.astype(object).where(column.notna(), np.nan)
+        if self.held == "date":
+            return column.dt.date.astype(object).where(column.notna(), None)
+        if self.held == "category" and self.kind == "flag":
+            return column.astype(object).astype(pd.CategoricalDtype(self.levels, self.ordered))
+        return column
+
+
+def _as_type(column: pd.Series, dtype: str) -> pd.Series:
+    column = as_dates(column) if column.notna().any() else column.astype(object)
+    return column if str(column.dtype) == dtype else column.astype(dtype)
+
+
+def _type_name(held: pd.Series, column: pd.Series) -> str:
+    if held.dtype != object:
+        return "int64" if held.dtype.kind == "i" else str(held.dtype)
+    if column.dtype.kind == "M":
+        return "date"
+    if pd.api.types.infer_dtype(held).startswith("mixed"):
+        return "mixed"
+    # The two differ in their gaps, which are None or NaN.
+    return "object" if any(gap is None for gap in held[held.isna()][:1]) else "str"

@@ -1,0 +1,35 @@
+"""patsy's grammar and functions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import patsy
+import patsy.builtins
+
+from mnarstats.formula.engines import Parsed, functions
+from mnarstats.formula.engines.functions import SHARED, Categorical, standardize
+
+FUNCTIONS = {"cr": patsy.cr, "cc": patsy.cc, "te": patsy.te, "scale": standardize, **SHARED}
+BASES = functions.BASES
+
+
+def parse(formula: str, columns: Sequence[str]) -> Parsed:
+    """Split a formula into terms and factors."""
+    description = patsy.ModelDesc.from_formula(formula)
+    left, right = (
+        tuple(tuple(factor.code for factor in term.factors) for term in side if term.factors)
+        for side in (description.lhs_termlist, description.rhs_termlist)
+    )
+    return Parsed(left, right, patsy.INTERCEPT in description.rhs_termlist)
+
+
+def choose(function: Any, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """Return the function as it is: ours take all of patsy's arguments."""
+    return function
+
+
+def unwrap(value: Any) -> Any:
+    """Turn what patsy's own `C` gives, inside a function of the user's, into what ours does."""
+    if type(value) is type(patsy.builtins.C(())):
+        return Categorical(value.data, value.contrast, value.levels)
+    return value

@@ -1,0 +1,170 @@
+"""Rebuild design columns later: for new data, and for other values of `Y`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.errors import DataError, ExtrapolationWarning, FormulaError
+from mnarstats.formula.columns.plain import as_frame, one_column, require_finite
+from mnarstats.formula.columns.table import Table
+from mnarstats.formula.columns.training_type import ColumnType
+from mnarstats.formula.limits import MAX_CELLS, fits
+from mnarstats.formula.scope import Scope
+from mnarstats.formula.terms.evaluate import Evaluator, Learned, require_defined
+from mnarstats.formula.terms.gaps import may_fill, unfilled
+from mnarstats.formula.terms.layout import Layout
+from mnarstats.support.options import suggest
+from mnarstats.support.types import Data, Level
+from mnarstats.support.warn import warn
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Design rows for the complete rows of some table, and how to spread results back."""
+
+    matrix: np.ndarray
+    complete: np.ndarray
+    index: pd.Index
+    offset: np.ndarray | float = 0.0
+
+    def through(self, predict: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Evaluate a fitted function, and add the log of any exposure."""
+        return np.asarray(predict(self.matrix) + self.offset)
+
+    def series(self, values: np.ndarray, name: str | None = None) -> pd.Series:
+        """Label one value per complete row, with NaN for the others."""
+        full = np.full(len(self.index), np.nan)
+        full[self.complete] = values
+        return pd.Series(full, index=self.index, name=name)
+
+
+@dataclass(frozen=True)
+class PredictorSpec:
+    """All that is needed to build the response formula's design. It holds no rows.
+
+    `exposure` is its column's name, "" if it was given as values, or None if there is none.
+    """
+
+    layout: Layout
+    evaluator: Evaluator
+    types: dict[str, ColumnType]
+    exposure: str | None = None
+
+    def rows(self, data: Data, offset: np.ndarray | None = None) -> Rows:
+        """Build the design for new data, but for rows with a gap in a covariate or the `offset`."""
+        frame = as_frame(data)
+        table = self._read(frame)
+        factors = self.layout.factors
+        offset = np.zeros(len(frame)) if offset is None else offset
+        complete = ~np.isnan(offset)
+        for learned in factors.values():
+            if may_fill(learned.factor, table):
+                require_row_wise(learned, "new data")
+            complete &= ~unfilled(self.evaluator, learned.factor, table, learned)
+        n, width = int(complete.sum()), len(self.layout.names)
+        if not n:
+            return Rows(np.empty((0, width)), complete, frame.index)
+        if not fits(n, width):
+            raise DataError(
+                f"The design for this data is too large: {n:,} rows by {width:,} columns, where "
+                f"the limit is {MAX_CELLS:,} cells. Predict {MAX_CELLS // width:,} rows at a time."
+            )
+        table = table.take(complete)
+        values, outside = {}, {}
+        for code, learned in factors.items():
+            require_row_wise(learned, "new data")
+            outside[learned.factor.label] = beyond = np.zeros(n, dtype=bool)
+            values[code] = self.evaluator.apply(learned, table, beyond)
+            require_defined(learned, values[code], table)
+            if n > 1 and may_fill(learned.factor, table):
+                # New rows can show what the training rows could not.
+                checked = self.evaluator.checked(learned, values[code], table, training=False)
+                require_row_wise(checked, "new data")
+        if labels := [label for label, beyond in outside.items() if beyond.any()]:
+            total = np.any(list(outside.values()), axis=0).sum()
+            warn(
+                f"{total} of {len(frame)} rows lie outside the training range of "
+                f"{', '.join(labels)}. The fit continues linearly there, unsupported by data.",
+                ExtrapolationWarning,
+            )
+        return Rows(self.layout.assemble(values, n), complete, frame.index, offset[complete])
+
+    def _read(self, frame: pd.DataFrame) -> Table:
+        """Give new data's columns the types that they had in training."""
+        scope = Scope(frame, {}, self.evaluator.engine)
+        columns, held = {}, {}
+        for name, kind in self.types.items():
+            if (found := scope.column_name(name)) is None:
+                raise DataError(
+                    f"The model needs the column {name!r}, which this data lacks."
+                    f"{suggest(name, frame.columns) or ' Add it.'}"
+                )
+            given = one_column(frame, found)
+            columns[name] = kind.conform(given, name)
+            require_finite(columns[name])
+            if kind.held is not None:
+                held[name] = kind.restore(given, columns[name])
+        integers = frozenset(name for name, kind in self.types.items() if kind.held == "int64")
+        return Table(len(frame), columns, held, integers)
+
+    def needs_whole_numbers(self, name: str) -> bool:
+        """Tell whether an expression may rely on a column's being integers."""
+        factors = [learned.factor for learned in self.layout.factors.values()]
+        used = any(name in factor.columns and not factor.is_simple for factor in factors)
+        return used and self.types[name].held == "int64"
+
+    def levels(self, name: str) -> tuple[Level, ...] | None:
+        """Return a column's values, if they are few or the formula treats them as levels."""
+        bare = f"Q({name!r})"
+        for code, learned in self.layout.factors.items():
+            if learned.levels and (code == bare or code.startswith((f"C({bare})", f"C({bare},"))):
+                return learned.levels
+        levels = self.types[name].levels
+        return levels if levels is None or len(levels) <= 12 else None
+
+    def typical(self, n: int = 1, /, **given: Any) -> pd.DataFrame:
+        """Make rows at each column's median or commonest level, except those given."""
+        return pd.DataFrame({name: [kind.typical] * n for name, kind in self.types.items()} | given)
+
+
+@dataclass(frozen=True)
+class ResponseTerms:
+    """The missingness columns that involve `Y`, as a function of rows and responses."""
+
+    layout: Layout
+    evaluator: Evaluator
+    table: Table
+    values: dict[str, np.ndarray]
+
+    @property
+    def columns(self) -> Mapping[str, pd.Series]:
+        """The plain columns that share a factor with `Y`."""
+        return self.table.plain
+
+    def __call__(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Evaluate at `y[i]` for row `rows[i]`, giving NaN where a term is undefined."""
+        table = self.table.take(rows).with_response(y)
+        values = {code: value[rows] for code, value in self.values.items()}
+        undefined = np.zeros(len(y), dtype=bool)
+        for code, learned in self.layout.factors.items():
+            if code not in values:
+                values[code] = self.evaluator.apply(learned, table)
+                if learned.levels is not None:
+                    undefined |= values[code] < 0
+        with np.errstate(invalid="ignore", over="ignore"):
+            matrix = self.layout.assemble(values, len(y))
+        matrix[undefined | ~np.isfinite(matrix).all(axis=1)] = np.nan
+        return matrix
+
+
+def require_row_wise(learned: Learned, purpose: str) -> None:
+    """Refuse a term that would silently mean something else on other rows."""
+    if not learned.row_wise:
+        raise FormulaError(
+            f"The term {learned.factor.label!r} depends on all the rows it is given, so it would "
+            f"change its meaning on {purpose}. Use center(), standardize() or fixed constants, or "
+            "add it to the data as a column."
+        )

@@ -1,0 +1,86 @@
+"""Find the rows for which gaps leave a factor without a value."""
+
+from typing import Any
+
+import numpy as np
+
+from mnarstats.errors import MNARError
+from mnarstats.formula.columns.table import Table, groups
+from mnarstats.formula.limits import fits
+from mnarstats.formula.terms.calls import gaps_in, narrowed
+from mnarstats.formula.terms.evaluate import Evaluator, Learned, as_series
+from mnarstats.formula.terms.factor import Factor
+from mnarstats.formula.terms.gap_trace import SketchedTrace, Trace
+
+
+def _trace(
+    evaluator: Evaluator, factor: Factor, table: Table, learned: Learned | None = None
+) -> tuple[Any, np.ndarray] | None:
+    """Return a factor's value and the rows that lack one, or None if its code fails."""
+    if learned is None:
+        calls: Trace = SketchedTrace(evaluator.engine, {}, table.n)
+    else:
+        calls = Trace(evaluator.engine, evaluator.state, table.n)
+    try:
+        value = evaluator.run(factor, table, calls, learned is None or learned.held)[0]
+    except MNARError:
+        return None
+    lost = calls.swallowed & ~calls.asked
+    if learned is not None and learned.levels is not None:
+        # The level that a gap becomes may be one that training never saw.
+        lost |= ~as_series(value).astype(object).isin(learned.levels).to_numpy()
+    value = narrowed(value) if isinstance(value, np.ndarray) else value.data
+    return value, lost | gaps_in([value], table.n)
+
+
+def may_fill(factor: Factor, table: Table) -> bool:
+    """Tell whether a factor has to be run to know which rows have a value."""
+    return not factor.is_simple and table.holds(factor.columns) and bool(factor.inputs)
+
+
+def runs(evaluator: Evaluator, factor: Factor, table: Table) -> bool:
+    """Tell whether a factor's code accepts all of a table's rows."""
+    return _trace(evaluator, factor, table) is not None
+
+
+def unfilled(
+    evaluator: Evaluator, factor: Factor, table: Table, learned: Learned | None = None
+) -> np.ndarray:
+    """Mark the rows with a gap that a factor does not fill: in new data, if it is `learned`."""
+    gaps = table.gaps(factor.columns)
+    if not gaps.any() or not may_fill(factor, table):
+        return gaps
+    if learned is None:
+        if not fits(table.n, evaluator.width(factor, table)):
+            return gaps
+        if whole := _trace(evaluator, factor, table):
+            return gaps & whole[1]
+    # Code that fails on one column's gaps may still fill another's.
+    lost = gaps.copy()
+    company = np.flatnonzero(~gaps if learned is None else [])
+    for rows in groups([table.gaps([name]) for name in factor.columns], table.n):
+        if gaps[rows[0]]:
+            part = table.take(np.r_[rows, company], factor.inputs)
+            if traced := _trace(evaluator, factor, part, learned):
+                lost[rows] = traced[1][: len(rows)]
+    return lost
+
+
+def lost_by_order(evaluator: Evaluator, factor: Factor, table: Table) -> np.ndarray | None:
+    """For a factor that reads rows in their order, as a lag does, mark those without a value."""
+    if not may_fill(factor, table) or not fits(table.n, evaluator.width(factor, table)):
+        return None
+    if (whole := _trace(evaluator, factor, table)) is None:
+        return None
+    order = np.random.default_rng(0).permutation(table.n)
+    if (moved := _trace(evaluator, factor, table.take(order, factor.inputs))) is None:
+        return None
+    first, second = np.asarray(whole[0])[order], np.asarray(moved[0])
+    if first.shape != second.shape or (whole[1][order] != moved[1]).any():
+        return whole[1]
+    first, second = first[~moved[1]], second[~moved[1]]
+    if first.dtype == second.dtype == float:
+        # Sums in another order differ in their last digits.
+        size = np.abs(first[np.isfinite(first)]).max(initial=0)
+        return None if np.allclose(first, second, atol=1e-9 * size) else whole[1]
+    return None if np.array_equal(first, second) else whole[1]

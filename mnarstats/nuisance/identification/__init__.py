@@ -1,0 +1,1 @@
+"""What the data say of the correction: its strength, its score set, and the balance test."""

@@ -1,0 +1,62 @@
+"""Test whether the reweighted respondents match the shadow variable, or the known means."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from mnarstats.nuisance.instruments import Instruments
+from mnarstats.nuisance.solving.gmm import MAX_ODDS, MomentPoint
+from mnarstats.nuisance.solving.newton import Solution
+from mnarstats.numerics.linalg import gram, rough_inverse_root, times
+from mnarstats.numerics.row_blocks import RowBlocks
+from mnarstats.survey.design import Survey
+
+LEVEL = 0.05
+
+
+class Test(NamedTuple):
+    """Hansen's J statistic; `df` is 0 where nothing is left to test."""
+
+    statistic: float = np.nan
+    df: int = 0
+    pvalue: float = np.nan
+
+
+def balance_test(solution: Solution, shadow: Instruments | None, survey: Survey) -> Test:
+    """Test the contrasts of the instruments' moments that no change of coefficients can move.
+
+    To first order they do not depend on the estimate, so no refit is needed.
+    """
+    point, equation = solution.point, solution.point.equation
+    if not solution.converged:
+        return Test()
+    if isinstance(point, MomentPoint):
+        slopes, rows = point.slopes[: point.equation.root.shape[1]], point.moments
+    elif shadow is None:
+        return Test()
+    else:
+        columns = shadow.after(equation.design.matrix[:, : equation.n_fixed])
+        root = rough_inverse_root(
+            columns, (point.scale * np.maximum(point.residual, -MAX_ODDS)) ** 2
+        )
+        slopes = root.T @ gram(columns, point.scale * point.odds_decay, point.gradient)
+
+        def rows(combination: np.ndarray, absent: bool = False) -> np.ndarray:
+            each, mixed = point.scale * point.residual, root @ combination
+            return np.asarray(
+                RowBlocks(len(each), lambda some: each[some, None] * times(columns[some], mixed))
+            )
+
+    # The directions that move one penalised coefficient each, and those that move none.
+    prior, n_free = equation.prior, solution.n_free
+    bends = np.linalg.pinv(prior[:, :n_free])
+    free = linalg.null_space(prior[:, :n_free]) if len(prior) else np.eye(n_free)
+    slopes = slopes[:, :n_free]
+    contrasts = np.linalg.qr(slopes @ free, mode="complete")[0][:, free.shape[1] :]
+    if not 0 < contrasts.shape[1] <= survey.df:
+        return Test()
+    terms, shrunk = rows(contrasts), contrasts.T @ slopes @ bends
+    # A penalised coefficient is moved back to 0, and may be as far from that as its prior says.
+    totals = terms.sum(axis=0) - shrunk @ prior @ point.phi
+    return Test(*survey.test(totals, survey.covariance(terms) + shrunk @ shrunk.T))

@@ -1,0 +1,33 @@
+"""What the formulas and the data offer to identify the correction."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mnarstats.nuisance.calibration import PopulationMeans
+from mnarstats.nuisance.instruments import Instruments
+
+
+@dataclass
+class Identifiers:
+    """The shadow variables, the excluded ones, and any known means.
+
+    Attributes
+    ----------
+    excluded, excluded_columns
+        Missingness covariates that the response's regression lacks, and their columns there.
+    has_own_terms : bool
+        Whether the outcome model has any term that the missingness formula lacks.
+    shadow, instruments
+        The outcome model's covariates that the missingness formula lacks, and functions of them.
+    controls : list of ndarray
+        The outcome model's columns that involve no shadow variable.
+    """
+
+    excluded: list[str]
+    excluded_columns: np.ndarray
+    has_own_terms: bool
+    known_means: PopulationMeans | None = None
+    shadow: list[str] = field(default_factory=list)
+    instruments: Instruments | None = None
+    controls: list[np.ndarray] = field(default_factory=list)

@@ -1,0 +1,142 @@
+"""The normal regression that most outcome models build on, overall or cell by cell."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from mnarstats.errors import DataError
+from mnarstats.nuisance.law import N_NODES, Nodes, Tilt
+from mnarstats.nuisance.responses import Responses
+from mnarstats.numerics.linalg import Basis, orthonormalize
+
+_rule = functools.cache(hermegauss)
+
+# Each term is its columns and the set of its factors, which is empty for the intercept.
+TermColumns = tuple[tuple[slice, frozenset[str]], ...]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Rows that share a regression, and their design."""
+
+    rows: np.ndarray | slice
+    design: np.ndarray
+    label: str = "all rows"
+
+
+@dataclass(frozen=True)
+class NormalLaw:
+    """A fitted normal law, with the regressions behind it."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    fits: tuple[tuple[Cell, Basis], ...]
+    selected: bool
+    parametric = True
+
+    @property
+    def n_params(self) -> float:
+        """How many parameters were spent on the mean."""
+        return sum(basis.rank for _, basis in self.fits)
+
+    def tilt(self, g: np.ndarray) -> Tilt:
+        """Tilt the law, which only shifts its mean."""
+        shift = g * self.variance
+        mean = self.mean - shift
+        return Tilt(g * (shift / 2 - mean), mean, self.variance, mean - shift)
+
+    def nodes(self) -> Nodes:
+        """Return the full rule's nodes."""
+        return self.rule(N_NODES, slice(None))
+
+    def rule(self, size: int, rows: np.ndarray | slice) -> Nodes:
+        """Return some rows' Gauss-Hermite nodes."""
+        points, masses = _rule(size)
+        return self.at(points, rows), np.log(masses / masses.sum())
+
+    def misfit(self, responses: Responses) -> tuple[float, float] | None:
+        """Return the residuals' skewness and excess kurtosis, if they are plainly not normal."""
+        weights = responses.respondent_shares
+        errors = (responses.y - self.mean) / np.sqrt(self.variance)
+        squares = errors * errors
+        skewness, kurtosis = weights @ (squares * errors), weights @ (squares * squares) - 3
+        jarque_bera = (skewness**2 / 6 + kurtosis**2 / 24) / (weights @ weights)
+        large = abs(skewness) > 0.5 or kurtosis > 1.5
+        return (float(skewness), float(kurtosis)) if large and jarque_bera > 30 else None
+
+    def at(self, standard: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Place standard normal values on each row."""
+        return self.mean[rows, None] + np.sqrt(self.variance[rows, None]) * standard
+
+
+@dataclass(frozen=True)
+class NormalDensity:
+    """Maximum likelihood within cells; with `terms`, after stepwise selection among them."""
+
+    cells: tuple[Cell, ...]
+    terms: TermColumns | None = None
+
+    def fit(self, responses: Responses) -> NormalLaw:
+        """Estimate the law."""
+        n = len(responses.y)
+        mean, variance = np.empty(n), np.empty(n)
+        all_weights = responses.respondent_weights
+        fits = []
+        for cell in self.cells:
+            y, weights = responses.y[cell.rows], all_weights[cell.rows]
+            if self.terms is not None and weights.any():
+                columns = _stepwise(cell.design, y, weights, self.terms)
+                cell = Cell(cell.rows, cell.design[:, columns], cell.label)
+            basis, fitted, spread = _regress(cell.design, y, weights, cell.label)
+            mean[cell.rows], variance[cell.rows] = fitted, spread
+            fits.append((cell, basis))
+        # A perfect fit would leave no density to tilt.
+        variance = np.maximum(variance, 1e-12 * responses.moments()[1] ** 2)
+        if len(self.cells) == 1:
+            variance = np.broadcast_to(variance[0], n)
+        return NormalLaw(mean, variance, tuple(fits), self.terms is not None)
+
+
+def _regress(
+    design: np.ndarray, y: np.ndarray, weights: np.ndarray, label: str
+) -> tuple[Basis, np.ndarray, float]:
+    basis = orthonormalize(design, weights)
+    if np.count_nonzero(weights) <= basis.rank:
+        raise DataError(
+            f"Too few respondents are left in {label} to refit the outcome model. Use fewer "
+            "cells or terms."
+        )
+    fitted = design @ basis.solve((weights * y) @ design)
+    return basis, fitted, float(weights @ (y - fitted) ** 2 / weights.sum())
+
+
+def _stepwise(
+    design: np.ndarray, y: np.ndarray, weights: np.ndarray, terms: TermColumns
+) -> list[int]:
+    """Add or drop one term at a time while AIC falls, keeping the margins of interactions."""
+    used = weights > 0
+    design, y, weights = design[used], y[used], weights[used]
+
+    def columns(chosen: frozenset[int]) -> list[int]:
+        return [j for k in sorted(chosen) for j in range(terms[k][0].start, terms[k][0].stop)]
+
+    def aic(chosen: frozenset[int]) -> float:
+        basis, _, variance = _regress(design[:, columns(chosen)], y, weights, "a cell")
+        return len(y) * np.log(max(variance, 1e-300)) + 2 * basis.rank
+
+    def may_switch(k: int, chosen: frozenset[int]) -> bool:
+        factors = terms[k][1]
+        if k in chosen:
+            return bool(factors) and not any(factors < terms[j][1] for j in chosen)
+        return all(j in chosen for j, term in enumerate(terms) if term[1] < factors)
+
+    chosen = frozenset(range(len(terms)))
+    best = aic(chosen)
+    while moves := [chosen ^ {k} for k in range(len(terms)) if may_switch(k, chosen)]:
+        scores = [aic(move) for move in moves]
+        if min(scores) >= best - 1e-8:
+            break
+        best, chosen = min(scores), moves[int(np.argmin(scores))]
+    return columns(chosen)

@@ -1,0 +1,66 @@
+"""A coefficient of `Y` that the user assumes, inside any other route."""
+
+import numpy as np
+
+from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.routes.interface import Parts, Remedies, Route, Verdict
+from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.support.warn import Note, Notes
+
+
+class Fixed(Route):
+    """The `free` route with its last coefficients held at some values."""
+
+    free: Route
+
+    def __init__(self, route: Route, *values: float) -> None:
+        self.free = free = route.free if isinstance(route, Fixed) else route
+        self.fixed, self.identifiers, self.dependence = values, free.identifiers, free.dependence
+        self.name, self.refuses, self.uses_law = free.name, free.refuses, free.uses_law
+        self.usual_link, self.n_penalised = free.usual_link, free.n_penalised
+
+    def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
+        """Take the free route's, of which the solver leaves the last rows out."""
+        return self.free.equation(parts, cells, centre)
+
+    def needs_score_set(self, verdict: Verdict) -> bool:
+        """No: the coefficient is taken as known."""
+        return False
+
+    def assumption(self, verdict: Verdict) -> Notes:
+        """Give the value, and what it means."""
+        value, labels = self.fixed[-1], verdict.labels
+        meaning = "; the other terms in Y are estimated" if labels.n_varying > 1 else ""
+        meaning = meaning or (", which is missing at random" if value == 0 else "")
+        yield Note(
+            f"The coefficient of {labels.names[-1]} is fixed at {value:g}{meaning}. That is an "
+            "assumption, and the standard errors take it as known; sensitivity() shows how much "
+            "it matters."
+        )
+
+    def identification(self, verdict: Verdict) -> Notes:
+        """Leave it to the free route, which may still estimate other terms in `Y`."""
+        return self.free.identification(verdict)
+
+    @property
+    def remedies(self) -> Remedies:
+        """Move the value."""
+        no_root = "Move gamma_y towards 0, or revise" if self.fixed[-1] else "Simplify"
+        return Remedies(
+            f"{no_root} the missingness formula",
+            "Move gamma_y, or leave it to be estimated",
+            "move gamma_y towards 0",
+        )
+
+
+class AtRandom(Fixed):
+    """A missingness formula without `Y`, whose coefficient is therefore 0."""
+
+    def assumption(self, verdict: Verdict) -> Notes:
+        """Say so."""
+        yield Note("The missingness formula has no Y, so the fit assumes missing at random.")
+
+    @property
+    def remedies(self) -> Remedies:
+        """Add it."""
+        return super().remedies._replace(imbalance="Add Y or smooth(Y) to it")

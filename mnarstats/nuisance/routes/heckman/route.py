@@ -1,0 +1,116 @@
+"""What Heckman's model refuses, and what it says of the assumptions that it leans on."""
+
+from typing import cast
+
+import numpy as np
+
+from mnarstats.errors import IdentificationWarning, ModelWarning, OptionError, WeightWarning
+from mnarstats.nuisance.identifiers import Identifiers
+from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.routes.heckman.likelihood import HeckmanPoint, Likelihood
+from mnarstats.nuisance.routes.heckman.outcome import HeckmanOutcome
+from mnarstats.nuisance.routes.interface import Dependence, Parts, Request, Verdict
+from mnarstats.nuisance.routes.paper import Paper
+from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.support.options import listing
+from mnarstats.support.warn import Note, Notes
+
+
+class Heckman(Paper):
+    """Maximum likelihood, identified by the excluded variables and joint normality."""
+
+    name, usual_link, refuses = "HeckmanOutcome", "probit", ("sensitivity(by=)",)
+
+    def __init__(
+        self, request: Request, identifiers: Identifiers, written: Dependence, responses: Responses
+    ) -> None:
+        names = [f"{request.marker}(Y)"] if request.marker else written.names
+        if names != ["Y"]:
+            raise OptionError(
+                f"HeckmanOutcome is linear in Y, so it cannot take {listing(names)}. Write Y alone."
+            )
+        super().__init__(request, identifiers, written, responses)
+
+    @classmethod
+    def is_asked(cls, request: Request) -> bool:
+        """Whether the outcome model is Heckman's."""
+        return isinstance(request.outcome_model, HeckmanOutcome)
+
+    @classmethod
+    def check(cls, request: Request) -> None:
+        """Refuse all but a probit for a normal response."""
+        if request.link != "probit":
+            raise OptionError("HeckmanOutcome is a probit model. Pass link='probit' with it.")
+        if request.linked_loss or request.has_population:
+            option = "population" if request.has_population else f"The {request.linked_loss} loss"
+            raise OptionError(
+                f"{option} does not go with HeckmanOutcome, which is a likelihood for a normal "
+                "response. Drop one."
+            )
+
+    def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
+        """Take the likelihood's score."""
+        return Likelihood(cells[0].design, self.identifiers.excluded_columns, *parts)
+
+    def by_form_alone(self, verdict: Verdict) -> bool:
+        """Whether nothing is excluded, which leaves normality."""
+        return not self.identifiers.excluded
+
+    def weakness(self, verdict: Verdict, subject: str) -> Notes:
+        """Leave a model without exclusions to the warning about normality."""
+        if self.identifiers.excluded:
+            yield from super().weakness(verdict, subject)
+
+    def source(self, verdict: Verdict) -> Notes:
+        """Name the excluded variables, and say how well they predict responding."""
+        if excluded := self.identifiers.excluded:
+            stage = verdict.first_stage
+            yield Note(
+                f"Identification comes from the excluded variables {listing(excluded, 10)}, "
+                "assumed to affect responding but not the outcome, and from joint normality. The "
+                f"data cannot confirm that. They are {'strong' if stage.informative else 'weak'} "
+                f"predictors of responding (Wald statistic {stage.wald:.1f} on {stage.df:.0f} df)."
+            )
+
+    def identification(self, verdict: Verdict) -> Notes:
+        """Also warn if only normality identifies, of rho at its bound, wild weights, or misfit."""
+        yield from super().identification(verdict)
+        point = cast(HeckmanPoint, verdict.solution.point)
+        if verdict.labels.names[-1] not in verdict.labels.shown:
+            text = (
+                "Without Y in the missingness formula, Heckman's model has rho fixed at 0, and "
+                "corrects for no selection. Add '+ Y' to estimate rho."
+            )
+            yield Note(text, ModelWarning)
+        if verdict.estimated and not self.identifiers.excluded:
+            text = (
+                "Only normality identifies rho: no covariate of the missingness formula is "
+                "excluded from the outcome's regression. Add one that affects responding only, or "
+                "report sensitivity()."
+            )
+            yield Note(text, IdentificationWarning)
+        if abs(rho := point.t / point.index.root) > 0.99:
+            text = (
+                f"rho is {rho:.3f}, at its bound: the model takes responding as all but decided by "
+                "the outcome, and its standard errors do not hold there. Transform a skewed "
+                "response, or fix gamma_y and report sensitivity()."
+            )
+            yield Note(text, ModelWarning)
+        # The mean of one over a probit is finite only while its index has a variance below 1.
+        index, weights = point.index, verdict.equation.responses.weights
+        if verdict.reweights and np.cov(index.a, aweights=weights) * index.root**2 + index.t**2 > 1:
+            text = (
+                "Under this model some people almost never respond, so its weights have infinite "
+                "variance, and weighted intervals are too short. Use method='bj', which needs no "
+                "weights."
+            )
+            yield Note(text, WeightWarning)
+        if misfit := point.misfit():
+            text = (
+                "The respondents' residuals contradict the joint normality that Heckman's model "
+                f"rests on: their skewness is off by {misfit[0]:.1f}, and their kurtosis by "
+                f"{misfit[1]:.1f}. That can bias rho. Transform the response, check its outliers, "
+                "or report sensitivity()."
+            )
+            yield Note(text, ModelWarning)

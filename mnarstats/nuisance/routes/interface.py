@@ -1,0 +1,184 @@
+"""What every route provides, and what it is given."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mnarstats.errors import OptionError
+from mnarstats.nuisance.design import Labels, MissingnessDesign, Terms
+from mnarstats.nuisance.identification import strength
+from mnarstats.nuisance.identification.balance import Test, balance_test
+from mnarstats.nuisance.identification.score_test import ScorePath, score_path
+from mnarstats.nuisance.identifiers import Identifiers
+from mnarstats.nuisance.law import Law
+from mnarstats.nuisance.links import Link
+from mnarstats.nuisance.outcomes.base import Outcome
+from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.nuisance.solving.newton import Solution
+from mnarstats.nuisance.solving.propensity import covariance
+from mnarstats.support.warn import Notes
+from mnarstats.survey.design import Survey
+
+
+class Request(NamedTuple):
+    """The options that choose a route. `marker` is `"smooth"` for `smooth(Y)`, and "" for `Y`."""
+
+    marker: str
+    outcome_model: Outcome
+    link: str
+    linked_loss: str  # The loss's name, if it has a link.
+    has_population: bool
+
+
+class Dependence(NamedTuple):
+    """The columns of the missingness design that involve the response, and their names."""
+
+    terms: Terms
+    names: list[str]
+
+
+class Parts(NamedTuple):
+    """What any equation is made of, under one set of weights."""
+
+    design: MissingnessDesign
+    law: Law
+    responses: Responses
+    link: Link
+
+
+class Remedies(NamedTuple):
+    """What to do if there is no root, if the balance test rejects, and to correct less."""
+
+    no_root: str
+    imbalance: str
+    milder: str
+
+
+class Route(ABC):
+    """One way to identify the correction. It is made from the formula's own terms in `Y`.
+
+    Attributes
+    ----------
+    name, marker : str
+        What refusals call it, and any function of `Y` that asks for it in the formula.
+    default_outcome : type or None
+        The outcome model that it prefers to the loss's own.
+    uses_law : bool
+        Whether the outcome model's law enters its equation.
+    fixed : tuple of float
+        The values of the last coefficients, where they are not estimated.
+    """
+
+    name = marker = ""
+    default_outcome: type[Outcome] | None = None
+    usual_link = "logit"
+    uses_law = True
+    n_penalised = 0
+    fixed: tuple[float, ...] = ()
+    refuses: tuple[str, ...] = ()
+
+    def __init__(
+        self, request: Request, identifiers: Identifiers, written: Dependence, responses: Responses
+    ) -> None:
+        self.request, self.identifiers, self.dependence = request, identifiers, written
+
+    @classmethod
+    def is_asked(cls, request: Request) -> bool:
+        """Whether a model's options call for this route."""
+        return request.marker == cls.marker
+
+    @classmethod  # noqa: B027
+    def check(cls, request: Request) -> None:
+        """Refuse options that do not go with it."""
+
+    def require(self, feature: str) -> None:
+        """Refuse something that results are asked for, if this route cannot give it."""
+        if feature in self.refuses:
+            raise OptionError(
+                f"{feature} does not go with {self.name}. Refit without it, at gamma_y=0."
+            )
+
+    @abstractmethod
+    def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
+        """Set the equation up, given the outcome model's regressions and any penalty's centre."""
+
+    @abstractmethod
+    def needs_score_set(self, verdict: "Verdict") -> bool:
+        """Whether intervals must span every coefficient that the score test allows."""
+
+    def assumption(self, verdict: "Verdict") -> Notes:
+        """Say what was taken as given."""
+        yield from ()
+
+    @abstractmethod
+    def identification(self, verdict: "Verdict") -> Notes:
+        """Say what identifies the rest and how well; refuse it if nothing does."""
+
+    @property
+    @abstractmethod
+    def remedies(self) -> Remedies:
+        """The advice that works under this route."""
+
+
+class Verdict:
+    """What the data say of one solution, each part on first use.
+
+    The fit `reweights` if it counts respondents one over the propensity times.
+    """
+
+    def __init__(
+        self, route: Route, solution: Solution, labels: Labels, survey: Survey, reweights: bool
+    ) -> None:
+        self.route, self.solution, self.labels, self.survey = route, solution, labels, survey
+        self.equation, self.reweights = solution.point.equation, reweights
+        self.estimated = self.equation.terms_in_y(solution.n_free)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The sandwich covariance of `phi`."""
+        return covariance(self.solution, self.survey)
+
+    @cached_property
+    def first_stage(self) -> strength.FirstStage:
+        """How strongly the `estimated` terms in `Y` are predicted."""
+        return strength.first_stage(self.equation, self.survey, self.solution.n_free)
+
+    @cached_property
+    def shadow_adds_little(self) -> bool:
+        """Whether that prediction, though strong, owes little to the shadow variables."""
+        parts = self.equation, self.survey, self.solution.n_free, self.route.identifiers.controls
+        return self.first_stage.informative and not strength.first_stage(*parts).informative
+
+    @cached_property
+    def weakness(self) -> str | None:
+        """Why the terms in `Y` are weakly identified, if they are."""
+        if not self.solution.converged:
+            return "its equation has no root"
+        std_err = float(np.sqrt(self.covariance[-1, -1]))
+        return strength.weakness(self.solution, self.first_stage, self.survey, std_err)
+
+    @property
+    def status(self) -> str | None:
+        """The identification in a word; None if no term in `Y` is estimated."""
+        if not self.estimated:
+            return None
+        return "strong" if not self.weakness else "weak" if self.solution.converged else "none"
+
+    @property
+    def fragile(self) -> bool:
+        """Whether intervals are built on the `score_path`."""
+        return self.route.needs_score_set(self)
+
+    @cached_property
+    def score_path(self) -> ScorePath:
+        """The solutions that the score test allows."""
+        return score_path(self.solution, self.survey)
+
+    @cached_property
+    def balance(self) -> Test:
+        """The balance test."""
+        return balance_test(self.solution, self.route.identifiers.instruments, self.survey)

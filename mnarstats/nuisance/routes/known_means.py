@@ -1,0 +1,55 @@
+"""Known population means, which stand in for the nonrespondents' rows or include that of `Y`."""
+
+import numpy as np
+
+from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.routes.interface import Parts, Request, Verdict
+from mnarstats.nuisance.routes.paper import SWEEP, Paper
+from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.nuisance.solving.gmm import Moments
+from mnarstats.support.options import listing
+from mnarstats.support.warn import Note, Notes
+
+
+class KnownMeans(Paper):
+    """GMM on those means. Means that can only rake the weights leave the paper's equation."""
+
+    name = "population"
+    refuses: tuple[str, ...] = ("sensitivity(by=)",)
+
+    @classmethod
+    def is_asked(cls, request: Request) -> bool:
+        """Whether there are any."""
+        return request.has_population
+
+    @property
+    def of_response(self) -> list[str]:
+        """The known means that involve the response."""
+        known = self.identifiers.known_means
+        return np.array(known.names)[known.in_y].tolist() if known else []
+
+    def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
+        """Take moments where the means say more than the rows do."""
+        if self.of_response or parts.responses.observed.all():
+            return Moments(*parts, self.identifiers.instruments, self.identifiers.known_means)
+        return super().equation(parts, cells, centre)
+
+    def by_form_alone(self, verdict: Verdict) -> bool:
+        """Never with a known mean of the response."""
+        return not self.of_response and super().by_form_alone(verdict)
+
+    def source(self, verdict: Verdict) -> Notes:
+        """Name any such mean."""
+        if self.of_response:
+            yield Note(f"Identification comes from the known mean of {listing(self.of_response)}.")
+        else:
+            yield from super().source(verdict)
+
+    def ways_out(self, verdict: Verdict) -> str:
+        """Ask for more means, if there are no nonrespondents' rows to turn to."""
+        if not verdict.equation.responses.observed.all():
+            return super().ways_out(verdict)
+        return (
+            "the known means say nothing of the response beyond the missingness covariates. Add "
+            f"that of a shadow variable or of Y; or {SWEEP}."
+        )

@@ -1,0 +1,117 @@
+"""The paper's route: a shadow variable, or else curvature, identifies the terms in `Y`."""
+
+import numpy as np
+
+from mnarstats.errors import IdentificationError, IdentificationWarning
+from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.routes.interface import Parts, Remedies, Route, Verdict
+from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.support.options import listing
+from mnarstats.support.warn import Note, Notes
+
+SWEEP = "fix the coefficient with gamma_y= (0 is missing at random) and vary it with sensitivity()"
+
+
+class Paper(Route):
+    """Morikawa and Kim's equation. Routes that also estimate the coefficient extend its words."""
+
+    def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
+        """Take the instrument from the respondents' law."""
+        return Equation(*parts)
+
+    def needs_score_set(self, verdict: Verdict) -> bool:
+        """Yes, unless something more than a functional form identifies it strongly."""
+        return verdict.status != "strong" or self.by_form_alone(verdict)
+
+    def by_form_alone(self, verdict: Verdict) -> bool:
+        """Whether only a functional form identifies the terms in `Y`."""
+        return not self.identifiers.shadow or verdict.shadow_adds_little
+
+    def identification(self, verdict: Verdict) -> Notes:
+        """Refuse terms that nothing identifies, warn of weak ones, and name the source."""
+        if not verdict.estimated:
+            return
+        stage, names = verdict.first_stage, verdict.labels.names
+        subject = listing(names[j - len(verdict.solution.point.phi)] for j in verdict.estimated)
+        # A kernel always has some curvature, if only from noise.
+        kernel = self.request.outcome_model.nonparametric
+        if not stage.exists or (
+            kernel and not (stage.informative or self.identifiers.has_own_terms)
+        ):
+            raise IdentificationError(
+                f"The coefficient of {subject} is not identified: {self.ways_out(verdict)}"
+            )
+        yield from self.weakness(verdict, subject)
+        yield from self.source(verdict)
+        if verdict.status == "strong":
+            yield Note(
+                "'Strong' means that the data pin this model down, not that the model is right."
+            )
+        if verdict.fragile:
+            yield Note(
+                "To be safe, the interval for the mean is built on the score set: it joins the "
+                f"intervals at every coefficient of {names[-1]} that the score test does not "
+                "reject."
+            )
+
+    def weakness(self, verdict: Verdict, subject: str) -> Notes:
+        """Warn if quite different coefficients fit about as well."""
+        if verdict.weakness:
+            text = (
+                f"The coefficient of {subject} is weakly identified: {verdict.weakness}. Quite "
+                "different corrections may fit these data about equally well, and the standard "
+                "errors can understate that. Do not rely on this one estimate: report "
+                "sensitivity() over a range of gamma_y, look at propensity.identification(), or "
+                "add a shadow variable, which predicts the response but does not affect responding."
+            )
+            yield Note(text, IdentificationWarning)
+
+    def source(self, verdict: Verdict) -> Notes:
+        """Say what identifies the terms in `Y`."""
+        shadow = listing(self.identifiers.shadow)
+        if not self.by_form_alone(verdict):
+            yield Note(
+                f"Identification comes from the shadow variable {shadow}, assumed to affect "
+                "responding only through the response. The data cannot confirm that."
+            )
+            return
+        other = f"the shadow variable {shadow} adds little"
+        yield Note(
+            "Identification comes from curvature alone, which is fragile: it rests on the form of "
+            f"the missingness formula, and {other if shadow else 'there is no shadow variable'}."
+        )
+
+    def ways_out(self, verdict: Verdict) -> str:
+        """Say why nothing identifies them, and name the routes: first the one that suits."""
+        heckman = "outcome_model=HeckmanOutcome() and link='probit'"
+        route = (
+            "If some covariate affects responding but not the outcome, put it in the missingness "
+            f"formula only, and pass {heckman}."
+        )
+        if excluded := self.identifiers.excluded:
+            route = (
+                f"The missingness formula alone has {listing(excluded, 10)}. If that affects "
+                "responding but not the outcome, it is Heckman's exclusion restriction: pass "
+                f"{heckman}."
+            )
+        routes = [
+            "Add a shadow variable, which predicts the response and is in the response formula "
+            "only.",
+            "If a census gives the response's mean, pass population=Population(size, {'Y': ...}).",
+        ]
+        routes.insert(0 if excluded else 1, route)
+        return (
+            "the covariates of the missingness formula can express all of the respondents' mean, "
+            "so their effect on responding cannot be told from that of the response. "
+            f"{' '.join(routes)} Otherwise, add a nonlinear term such as bs(x), which is fragile; "
+            f"or {SWEEP}."
+        )
+
+    @property
+    def remedies(self) -> Remedies:
+        """Fix the coefficient, or free its shape."""
+        return Remedies(
+            "Fix gamma_y and use sensitivity(), or revise the missingness formula",
+            "Write smooth(Y) in place of the terms in Y",
+            "fix gamma_y at a value nearer 0",
+        )

@@ -1,0 +1,98 @@
+"""`smooth(Y)`: a dependence on the response whose shape the shadow variable chooses."""
+
+import numpy as np
+
+from mnarstats.errors import DataError, IdentificationWarning
+from mnarstats.nuisance.identifiers import Identifiers
+from mnarstats.nuisance.outcomes import EmpiricalOutcome
+from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.routes.interface import Dependence, Parts, Remedies, Request, Verdict
+from mnarstats.nuisance.routes.known_means import KnownMeans
+from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.nuisance.solving.gmm import Moments
+from mnarstats.numerics.linalg import gram
+from mnarstats.numerics.quantiles import normal_scores
+from mnarstats.support.options import listing
+from mnarstats.support.warn import Note, Notes
+
+NAME = "smooth(Y)"
+# The penalties, as prior standard deviations of the two bends' coefficients, in log odds.
+_BENDS = {f"{NAME}[skew]": 0.35, f"{NAME}[tails]": 0.2}
+
+
+class ShapeTerms:
+    """Two bends, then the trend: the respondents' normal score `q`.
+
+    The bends are the standardised response and `q` squared, each less its line in `q`. With the
+    first, a logit that is linear in the response is among the shapes.
+    """
+
+    def __init__(self, responses: Responses) -> None:
+        y, weights = responses.y[responses.observed], responses.weights[responses.observed]
+        values, scores, _ = normal_scores(y, weights)
+        # The values around 100 evenly spaced scores are enough to interpolate, and far quicker.
+        above = np.searchsorted(scores, np.linspace(scores[0], scores[-1], 100)[1:-1] - 1e-9)
+        kept = np.unique(np.r_[0, above - 1, above, len(values) - 1])
+        self.values, self.scores = values[kept], scores[kept]
+        self.mean, self.spread = responses.moments()
+        if len(self.values) < 3:
+            raise DataError(f"The response takes two values, so {NAME} has no shape. Write Y.")
+        # Three values leave room for one bend.
+        bends = list(_BENDS)[len(self.values) == 3 :]
+        self.names, self.penalties = [*bends, NAME], np.array([_BENDS[name] for name in bends])
+        raw = self._raw(y)
+        self.lines = np.linalg.solve(gram(raw[:, -2:], weights), gram(raw[:, -2:], weights, raw))
+
+    def _raw(self, y: np.ndarray) -> np.ndarray:
+        q = np.interp(y, self.values, self.scores)
+        columns = (y - self.mean) / self.spread, q**2 / np.sqrt(2), q, np.ones(len(y))
+        return np.array(columns[-len(self.names) - 1 :]).T
+
+    def __call__(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Evaluate at some responses, whatever their rows."""
+        raw = self._raw(y)
+        raw[:, :-2] -= raw[:, -2:] @ self.lines[:, :-2]
+        return raw[:, :-1]
+
+
+class Smooth(KnownMeans):
+    """Penalised GMM, on the shadow variable's instruments and on known means if there are any."""
+
+    name, marker, default_outcome, uses_law = NAME, "smooth", EmpiricalOutcome, False
+    refuses = ()
+
+    def __init__(
+        self, request: Request, identifiers: Identifiers, written: Dependence, responses: Responses
+    ) -> None:
+        shape = ShapeTerms(responses)
+        super().__init__(request, identifiers, Dependence(shape, shape.names), responses)
+        self.penalties, self.n_penalised = shape.penalties, len(shape.penalties)
+
+    @classmethod
+    def is_asked(cls, request: Request) -> bool:
+        """Whether the formula has the term."""
+        return request.marker == cls.marker
+
+    def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
+        """Penalise the bends."""
+        found = self.identifiers
+        return Moments(*parts, found.instruments, found.known_means, self.penalties, centre)
+
+    def weakness(self, verdict: Verdict, subject: str) -> Notes:
+        """Warn if the shape is mostly the penalty's."""
+        if verdict.first_stage.informative and not self.by_form_alone(verdict):
+            yield from super().weakness(verdict, subject)
+            return
+        text = (
+            f"The shape of {subject} cannot be learned: the shadow variable "
+            f"{listing(self.identifiers.shadow)} says too little about the response, so the shape "
+            "is mostly the penalty's. Find a stronger one; or write Y, and vary gamma_y with "
+            "sensitivity()."
+        )
+        yield Note(text, IdentificationWarning)
+
+    @property
+    def remedies(self) -> Remedies:
+        """The shape in the response is free already."""
+        return super().remedies._replace(imbalance="Give its covariates splines or interactions")

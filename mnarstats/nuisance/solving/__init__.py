@@ -1,0 +1,1 @@
+"""Estimating equations and objectives for the propensity, their solvers, and their sandwich."""

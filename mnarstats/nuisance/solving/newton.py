@@ -1,0 +1,127 @@
+"""Newton's method for the estimating equation, with a consistent start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.solving.binary_regression import maximise
+from mnarstats.nuisance.solving.equation import Equation, Point
+from mnarstats.nuisance.solving.objective import Objective
+from mnarstats.numerics.linalg import gram, solve_square
+
+EXACT = 1e-16
+# Enough for a test statistic or a replicate: a thousandth of a standard error.
+ROUGH = 1e-6
+_MAX_STEP = 2.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point at which the first `n_free` equations were solved, or nearly."""
+
+    point: Point
+    n_free: int
+    converged: bool
+
+
+def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.ndarray:
+    """Regress responding on the covariates and the respondents' mean, by logistic regression."""
+    design, responses = equation.design, equation.responses
+    if isinstance(equation, Objective):
+        return np.r_[equation.best.phi[:n_free], fixed]
+    matrix = design.matrix.copy(order="F")
+    matrix[:, design.n_fixed :] = equation.expected
+    free, offset = matrix[:, :n_free], matrix[:, n_free:] @ fixed / equation.link.per_logit
+    if (at_random := n_free == design.n_fixed and not fixed.any()) or not design.tame.all():
+        # At random, the likelihood's score is the equation. A wild row needs the exact maximum too.
+        link, ridge = equation.link, 0 if at_random else 0.01
+        data = responses.observed, responses.weights
+        return np.r_[maximise(free, offset * link.per_logit, *data, link, ridge), fixed]
+    phi = _rough_logit(free, offset, responses)
+    return balanced(equation, np.r_[phi * equation.link.per_logit, fixed])
+
+
+def _rough_logit(free: np.ndarray, offset: np.ndarray, responses: Responses) -> np.ndarray:
+    # The slight ridge keeps separated or barely identified starts finite.
+    penalty = 0.01 * np.eye(free.shape[1])
+    phi = np.zeros(free.shape[1])
+    for _ in range(12):
+        p = special.expit(free @ phi + offset)
+        score = (responses.weights * (responses.observed - p)) @ free - penalty @ phi
+        step = solve_square(gram(free, responses.weights * p * (1 - p)) + penalty, score)
+        size = np.sqrt(step @ step)
+        phi += step / max(size / _MAX_STEP, 1)
+        if size < 0.05:
+            break
+    return phi
+
+
+def balanced(equation: Equation, phi: np.ndarray) -> np.ndarray:
+    """Shift the intercept until the respondents' odds add up to the nonrespondents."""
+    design, responses = equation.design, equation.responses
+    if design.constant is None or isinstance(equation, Objective):
+        return phi
+    odds = equation.link.odds(design.matrix @ phi)
+    excess = max(responses.respondent_weights @ odds, 1e-300)
+    excess /= responses.weights @ ~responses.observed
+    return phi + np.clip(np.log(excess), -1, 1) * equation.link.per_logit * design.constant
+
+
+def solve(equation: Equation, start: np.ndarray, n_free: int, tol: float = EXACT) -> Solution:
+    """Solve for the first `n_free` coefficients, holding the others at their starting values."""
+    if isinstance(equation, Objective):
+        point, converged = equation.minimise(start, n_free, tol)
+        return Solution(point, n_free, converged)
+    point = equation(start)
+    merit = _merit(point, n_free)
+    for _ in range(60):
+        if merit < tol:
+            break
+        phi, value, jacobian = point.phi, point.value[:n_free], point.jacobian
+        del point  # Its vectors make room for the trial's; a failed step rebuilds it.
+        if better := (
+            _step(equation, phi, value, jacobian, merit)
+            or _step(equation, phi, value, equation(phi).frozen_jacobian(), merit)
+        ):
+            point, merit = better
+            del better
+        else:
+            point = equation(phi)
+            break
+    return Solution(point, n_free, merit < max(tol, 1e-10) and _is_root(point, n_free))
+
+
+def _step(
+    equation: Equation, phi: np.ndarray, value: np.ndarray, jacobian: np.ndarray, merit: float
+) -> tuple[Point, float] | None:
+    """Shorten Newton's step until it improves on `merit`, if it ever does."""
+    n_free, step = len(value), np.zeros(len(phi))
+    step[:n_free] = solve_square(jacobian[:n_free, :n_free], value)
+    if not np.isfinite(size := np.abs(step).max()):
+        return None
+    for length in (1, 0.4, 0.1) if equation.design.tame.all() else 0.3 ** np.arange(15):
+        trial = equation(phi - step * (length / max(size / _MAX_STEP, 1)))
+        if (better := _merit(trial, n_free)) < 0.99 * merit:
+            return trial, better
+    return None
+
+
+def _merit(point: Point, n_free: int) -> float:
+    """Measure the equation against its instrument, which vanishes far from the truth."""
+    value, size = point.value[:n_free], (point.scale * point.equation.design.tame) @ point.scale
+    return float(value @ value / size) if size > 1e-100 else np.inf
+
+
+def _is_root(point: Point, n_free: int) -> bool:
+    """Check the scale-free score statistic, in case the instrument vanishes in one direction."""
+    weights = point.equation.responses.weights
+    if not point.at_random and weights @ point.odds > 100 * weights.sum():
+        return False  # The instrument has vanished on the rows whose weights explode.
+    value = point.value[:n_free]
+    design, squares = point.equation.design, point.scale**2 * point.equation.design.tame
+    spread = point.cross(squares, design.matrix)
+    spread[:, design.n_fixed :] += point.cross(squares, point.shift)
+    spread = spread[:n_free, :n_free]
+    return bool(abs(value @ solve_square(spread, value)) < 1e-3)

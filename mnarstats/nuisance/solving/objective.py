@@ -1,0 +1,42 @@
+"""Propensities that minimise something, where the paper's solves an equation."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from mnarstats.nuisance.solving.equation import Equation, Point
+from mnarstats.numerics.linalg import solve_square
+from mnarstats.survey.design import Survey
+
+
+class Objective(Equation, ABC):
+    """An equation that is half the gradient of a deviance, whose minimum is the point `best`."""
+
+    best: Point
+    solved: bool
+    # How many times the usual range a search over the last coefficient covers.
+    breadth = 1.0
+
+    @abstractmethod
+    def deviance(self, point: Point) -> float:
+        """Evaluate what is minimised."""
+
+    @abstractmethod
+    def minimise(self, phi: np.ndarray, n_free: int, tol: float = 0.0) -> tuple[Point, bool]:
+        """Move the first `n_free` coefficients downhill; say whether they reached a solution.
+
+        It may stop once a step would gain less than `tol`.
+        """
+
+    def distance(self, point: Point, survey: Survey) -> float:
+        """Return the signed root of the deviance's rise, scaled to match Wald's test nearby."""
+        if (best := self.best) is point:
+            return 0.0
+        pull = solve_square(best.jacobian, np.eye(len(best.phi))[:, -1:])
+        variance = (
+            survey.covariance(best.rows(pull)).item() + ((pull.T @ self.bias_root) ** 2).sum()
+        )
+        if not (inflation := variance / pull[-1, 0]) > 0:
+            return np.nan
+        rise = max(self.deviance(point) - self.deviance(best), 0)
+        return float(np.sign(point.phi[-1] - best.phi[-1]) * np.sqrt(rise / inflation))

@@ -1,0 +1,122 @@
+"""Fit the propensity: Newton's method first, and the profile when that finds no sound root."""
+
+import numpy as np
+
+from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.nuisance.solving.newton import (
+    EXACT,
+    ROUGH,
+    Solution,
+    balanced,
+    consistent_start,
+    solve,
+)
+from mnarstats.nuisance.solving.objective import Objective
+from mnarstats.nuisance.solving.profile import Profile, reach
+from mnarstats.numerics.linalg import solve_square
+from mnarstats.survey.design import Survey
+
+# A root this many search ranges out rests on a handful of respondents.
+_FARTHEST = 2.5
+
+
+def fit_propensity(
+    equation: Equation, values: tuple[float, ...], survey: Survey, warm: np.ndarray | None = None
+) -> Solution:
+    """Solve the equation, with the last coefficients fixed at any `values`.
+
+    `warm` is a nearby solution, for replicates, which also need less precision.
+    """
+    n_free = equation.transform.shape[1] - len(values)
+    block = equation.transform[len(equation.transform) - len(values) :, n_free:]
+    fixed = solve_square(block, np.array(values, dtype=float))
+    if isinstance(equation, Objective):
+        if not values:
+            return Solution(equation.best, n_free, equation.solved)
+        return solve(equation, consistent_start(equation, n_free, fixed), n_free)
+    tol = EXACT if warm is None else ROUGH
+    if warm is not None:
+        found = solve(equation, np.concatenate([warm[:n_free], fixed]), n_free, tol)
+        if found.converged and (values or _in_range(found)):
+            return found
+    start = consistent_start(equation, n_free, fixed)
+    found = solve(equation, start, n_free, tol)
+    if found.converged and (values or _in_range(found)):
+        return found
+
+    if len(values) > 1:
+        # Walk out from missing at random, which has a solution if anything has.
+        phi = consistent_start(equation, n_free, 0 * fixed)
+        for share in np.arange(1, 9) / 8:
+            found = solve(equation, balanced(equation, np.r_[phi[:n_free], share * fixed]), n_free)
+            phi = found.point.phi
+        return found
+    profile = Profile(equation, survey)
+    if values:
+        for share in np.arange(8) / 8:
+            profile.statistic(share * fixed[0])
+        return profile.solution(fixed[0])
+    for root in sorted(profile.roots, key=lambda at: abs(at - start[-1])):
+        polished = solve(equation, profile.stops[root].phi, n_free, tol)
+        if polished.converged:
+            return polished
+    if found.converged and _in_range(found, _FARTHEST):
+        return found
+    return Solution(profile.solution(_best_effort(profile)).point, n_free, converged=False)
+
+
+def _in_range(solution: Solution, ranges: float = 1) -> bool:
+    return bool(abs(solution.point.phi[-1]) <= ranges * reach(solution.point.equation))
+
+
+def _best_effort(profile: Profile) -> float:
+    """Choose the smallest correction that the data cannot tell from the best one."""
+    squares = np.array([profile.statistic(value) for value in profile.grid]) ** 2
+    if np.isnan(squares).all():
+        return 0.0
+    return float(min(profile.grid[squares <= np.nanmin(squares) + 1], key=abs))
+
+
+def influence(solution: Solution, loadings: np.ndarray, absent: bool = False) -> np.ndarray:
+    """Return each row's influence on `loadings @ phi`, or that had it been `absent`.
+
+    It is NaN without a root. The respondents' law has none to first order: any instrument gives a
+    mean-zero equation.
+    """
+    return np.asarray(solution.point.rows(_pull(solution, loadings), absent))
+
+
+def shrinkage(solution: Solution, loadings: np.ndarray) -> np.ndarray:
+    """Return the covariance of `loadings @ phi` that stands for the bias of any penalty."""
+    root = _pull(solution, loadings).T @ solution.point.equation.bias_root[: solution.n_free]
+    return root @ root.T
+
+
+def _pull(solution: Solution, loadings: np.ndarray) -> np.ndarray:
+    k = solution.n_free
+    pull = solve_square(solution.point.jacobian[:k, :k].T, -loadings[:, :k].T)
+    return pull if solution.converged else pull * np.nan
+
+
+def covariance(solution: Solution, survey: Survey) -> np.ndarray:
+    """Return the sandwich covariance of all `phi`, with zeros for a fixed one."""
+    identity = np.eye(len(solution.point.phi))
+    rows = solution.point.rows(_pull(solution, identity))
+    return survey.covariance(rows) + shrinkage(solution, identity)
+
+
+def separated(solution: Solution) -> np.ndarray:
+    """Mark coefficients that are infinite in effect, since some group has no nonrespondents."""
+    point, design = solution.point, solution.point.equation.design
+    k = design.n_fixed
+    marked = np.zeros(len(design.transform), dtype=bool)
+    if k:
+        information = (
+            point.jacobian if isinstance(point.equation, Objective) else point.frozen_jacobian()
+        )
+        _, sizes, directions = np.linalg.svd(information[:k, :k])
+        flat = directions[sizes < 1e-6 * (point.scale @ point.odds_decay)]
+        transform = design.transform[:k, :k]
+        moved = np.abs(transform @ flat.T).max(axis=1, initial=0)
+        marked[:k] = moved > 1e-3 * np.linalg.norm(transform, axis=1)
+    return marked

@@ -1,0 +1,36 @@
+"""A matrix with a row for every row of the data, which need never be held whole."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_BLOCK = 8192
+
+
+def blocks(n: int) -> Iterator[slice]:
+    """Cut `n` rows into blocks whose working arrays stay in cache: at least one, if empty."""
+    return (slice(start, start + _BLOCK) for start in range(0, max(n, 1), _BLOCK))
+
+
+@dataclass(frozen=True)
+class RowBlocks:
+    """A matrix of `n` rows that `make` builds one slice at a time."""
+
+    n: int
+    make: Callable[[slice], np.ndarray]
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.make(rows)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        if self.n <= _BLOCK:
+            return self.make(slice(None))
+        whole = np.empty((self.n, self.make(slice(1)).shape[1]), order="F")
+        for rows in blocks(self.n):
+            whole[rows] = self.make(rows)
+        return whole

@@ -1,0 +1,1 @@
+"""The summary, its renderings, and the plots of a fit."""

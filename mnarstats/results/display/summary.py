@@ -1,0 +1,190 @@
+"""What the summary says."""
+
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.formula.terms.layout import Layout
+from mnarstats.inference.intervals import Estimates
+from mnarstats.nuisance.identification.balance import LEVEL
+from mnarstats.results.display.tables import NotedSummary, Table
+from mnarstats.results.estimates.coefficients import Coefficients
+from mnarstats.storage.record import PropensityRecord, Record
+
+_METHODS = {"ipw": "IPW", "ipwn": "IPWN", "bj": "Buckley-James", "dr": "augmented (DR)"}
+
+
+def build_summary(
+    record: Record,
+    layout: Layout,
+    fit: Coefficients,
+    propensity: Coefficients | None,
+    mean: Estimates,
+    alpha: float,
+) -> NotedSummary:
+    """Lay out the fit, the propensity, the means and the terms."""
+    tables = [_overview(record)]
+    if record.propensity and propensity:
+        tables += _propensity(record, record.propensity, propensity, alpha)
+    tables.append(_means(record, mean, alpha))
+    notes = [*record.notes, *filter(None, [mean.remark(alpha)])]
+    if not record.at_optimum:
+        return NotedSummary([*tables, *_terms(record, layout, fit.params)], notes)
+    if record.fragile:
+        notes.append(
+            "The coefficients' tests and intervals are Wald's, which that can make too narrow; "
+            "sensitivity(term=...) shows how far each one moves."
+        )
+    title = _terms_title(record)
+    return NotedSummary([*tables, coefficient_table(title, fit, _law(record), alpha)], notes)
+
+
+def coefficient_table(
+    title: str, model: Coefficients, law: str, alpha: float, fixed: str | None = None
+) -> Table:
+    """Lay out statsmodels' usual table, with tests by the named `law`."""
+    params = model.params
+    columns = (params, model.bse, model.pvalues, *model.conf_int(alpha).to_numpy().T)
+    rows = []
+    for name, coef, std_err, pvalue, low, high in zip(params.index, *columns, strict=True):
+        test = ["", ""] if np.isnan(std_err) else [_rounded(coef / std_err, 3), f"{pvalue:.3f}"]
+        error = "(fixed)" if name == fixed else _number(std_err)
+        rows.append([str(name), _number(coef), error, *test, _number(low), _number(high)])
+    return Table(
+        title, ["", "coef", "std err", law, f"P>|{law}|", *_limits(alpha)], rows, "lrrrrrr"
+    )
+
+
+def _terms_title(record: Record) -> str:
+    scale = {"logit": " (log odds)", "log": " (log of the mean)", None: ""}[record.link]
+    return f"Fitted terms{scale}: {record.formula}"
+
+
+def _law(record: Record) -> str:
+    return "z" if record.df == np.inf else "t"
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def _rounded(value: float, decimals: int) -> str:
+    """Round a figure whose small digits do not matter, with an exponent if it is huge."""
+    return f"{value:.2e}" if abs(value) >= 10 ** (8 - decimals) else f"{value:.{decimals}f}"
+
+
+def _pairs(title: str, left: dict[str, str], right: dict[str, str]) -> Table:
+    rows = [
+        [a and f"{a}:", b, c and f"  {c}:", d]
+        for (a, b), (c, d) in zip_longest(left.items(), right.items(), fillvalue=("", ""))
+    ]
+    return Table(title, None, rows, "lrlr")
+
+
+def _overview(record: Record) -> Table:
+    missing = record.nobs - record.n_observed
+    draws = f", {record.n_draws} draws" if record.n_draws else ""
+    left = {
+        "Dep. Variable": record.response,
+        "Method": _METHODS.get(record.method, record.method) + draws,
+        "Loss": record.loss,
+        "Outcome model": record.outcome_model,
+        "Learner": record.learner,
+        "Learning rate": f"{record.learning_rate:g}",
+    }
+    right = {
+        "No. Observations": str(record.nobs),
+        "Respondents": str(record.n_observed),
+        "Missing": f"{missing} ({missing / record.nobs:.1%})",
+        "Iterations": str(len(record.risk_path) - 1),
+        "Stopped by": record.stopped_by,
+        "Converged": str(record.converged),
+    }
+    if record.event is not None:
+        left["Event"] = record.event
+    if record.design:
+        left["Design"] = record.design
+    if record.propensity and record.propensity.population:
+        right["Population"] = _rounded(record.propensity.population, 0)
+        if not missing:
+            right["Missing"] = "no rows"
+    if record.n_dropped:
+        right["Rows dropped"] = str(record.n_dropped)
+    return _pairs("MNAR Boosting Results", left, right)
+
+
+def _limits(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _propensity(
+    record: Record, facts: PropensityRecord, model: Coefficients, alpha: float
+) -> list[Table]:
+    left = {
+        "Propensity converged": str(facts.converged),
+        "Identification check": facts.status or "not needed",
+    }
+    if facts.balance is not None:
+        pvalue = facts.balance[2]
+        left["Balance test"] = "nothing to test" if facts.converged else "not run"
+        if not np.isnan(pvalue):
+            verdict = "rejected" if pvalue < LEVEL else "not rejected"
+            left["Balance test"] = f"{verdict}, p={pvalue:.3f}"
+            if pvalue < LEVEL and facts.status == "strong":
+                left["Identification check"] += ", but rejected"
+    right = {
+        "Weights (1/pi)": f"{_rounded(facts.min_weight, 2)} to {_rounded(facts.max_weight, 2)}",
+        "Effective sample size": _rounded(facts.effective_size, 0),
+    }
+    for name, (value, std_err) in facts.extras.items():
+        if np.isnan(std_err):
+            left[name] = _number(value)
+        else:
+            right[f"{name} (SE)"] = f"{_number(value)} ({_number(std_err)})"
+    kind = "Selection equation" if facts.extras else "Propensity"
+    title = f"{kind} ({facts.link}): {record.missingness}"
+    table = coefficient_table(title, model, _law(record), alpha, facts.fixed)
+    return [table, _pairs("Propensity diagnostics", left, right)]
+
+
+def _means(record: Record, mean: Estimates, alpha: float) -> Table:
+    std_err, limits = record.mean_std_err, [np.nan, np.nan]
+    if std_err is not None or record.fragile:
+        limits = [each.item() for each in mean.limits(alpha)]
+    figures = [*map(_number, (record.mean, np.nan if std_err is None else std_err, *limits))]
+    if record.mean_std_err is None:
+        figures[1] = "see mean()"
+    rows = [["Respondents' mean", *figures]]
+    if record.propensity is not None:
+        uncorrected = ["Respondents' mean", _number(record.respondents_mean), "", "", ""]
+        rows = [uncorrected, ["Corrected mean", *figures]]
+    return Table(
+        f"Mean of {record.response}" + " (interval from the score set)" * record.fragile,
+        ["", "estimate", "std err", *_limits(alpha)],
+        rows,
+        "lrrrr",
+    )
+
+
+def _terms(record: Record, layout: Layout, params: pd.Series) -> list[Table]:
+    """Show no p-values: those of least squares do not apply to boosted terms."""
+    title = _terms_title(record)
+    terms = [term for term in layout.terms if term.codes]
+    if params.empty:
+        rows = [[term.label, str(len(term.names))] for term in terms] or [["Intercept", "1"]]
+        return [Table(title, ["", "columns"], rows, "lr")]
+    tables = []
+    if record.term_shares is not None:
+        shares = pd.Series(record.term_shares, [term.label for term in layout.terms])
+        chosen = shares[shares > 0].sort_values(ascending=False, kind="stable")
+        rows = [[str(label), f"{share:.1%}"] for label, share in chosen.items()]
+        heading = (
+            f"Selected terms: {len(chosen.drop('Intercept', errors='ignore'))} of {len(terms)}"
+        )
+        tables.append(Table(heading, ["", "share of risk reduction"], rows or [["none", ""]], "lr"))
+        params = params[params != 0] if params.any() else params
+    rows = [[str(name), _number(coef)] for name, coef in params.items()]
+    return [*tables, Table(title, ["", "coef"], rows, "lr")]

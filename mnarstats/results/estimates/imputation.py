@@ -1,0 +1,114 @@
+"""Completed copies of the user's data."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.diagnostics import draws
+from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning, OptionError
+from mnarstats.inference.imputation import from_donors, from_law, imputations
+from mnarstats.pipeline import Corrected
+from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.support.warn import Note, announce, warn
+
+# This many trial draws show whether the outcome model's are possible.
+_PILOT = 20_000
+
+
+def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame]:
+    """Fill the missing responses of `m` copies of the data."""
+    inputs, observed = analysis.inputs, analysis.fit.responses.observed
+    if analysis.fit.problem.nuisance and observed.all():
+        raise OptionError(
+            "impute() needs the nonrespondents' rows, and this data has respondents only. Use "
+            "propensity.weights, or mean() and quantile()."
+        )
+    if observed.all():
+        return [inputs.frame.copy() for _ in range(m)]
+    fit = analysis.corrected("impute()")
+    if not fit.converged:
+        raise DataError("Cannot impute: the propensity has no root. Refit with a fixed gamma_y.")
+    rows, link = np.flatnonzero(inputs.keep), inputs.arguments.loss_link
+    if link == "logit" and (name := _binary_column(analysis)):
+        # Taking rows keeps the column's own type and labels.
+        holder = [rows[observed & (fit.responses.y == value)][0] for value in (0, 1)]
+        drawn, replaced = imputations(fit, from_law, m, seed)
+        taken = np.tile(np.arange(len(inputs.keep)), (m, 1))
+        taken[:, rows[~observed]] = np.take(holder, np.array(drawn, dtype=int))
+        columns: list[Any] = [inputs.frame[name].array.take(each) for each in taken]
+        notes: list[Note] = []
+    else:
+        name, column, inverse = _destination(analysis)
+        values, replaced, notes = _draw(fit, column[rows], inverse, link, m, seed)
+        columns = [column.copy() for _ in values]
+        for filled, each in zip(columns, values, strict=True):
+            filled[rows[~observed]] = each
+    if replaced:
+        text = (
+            f"{replaced.total()} resamples were replaced, most often thus: "
+            f"{replaced.most_common(1)[0][0]} The imputations may vary too little. Merge thin "
+            "levels, fix gamma_y, or simplify the formulas."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    announce([*notes, *draws.likeness(fit)])
+    frames = [inputs.frame.copy() for _ in columns]
+    for frame, filled in zip(frames, columns, strict=True):
+        frame[name] = filled
+    return frames
+
+
+def _draw(
+    fit: Corrected,
+    column: np.ndarray,
+    inverse: Callable[[np.ndarray], np.ndarray],
+    link: str | None,
+    m: int,
+    seed: int,
+) -> tuple[list[np.ndarray], Counter[str], list[Note]]:
+    """Draw on the column's scale: from the law if its draws are possible, else from donors."""
+    observed, notes = fit.responses.observed, []
+    if link != "log":
+        y, raw = fit.responses.y[observed], column[observed]
+        pilot = from_law(fit, np.random.default_rng(0), max(_PILOT // int((~observed).sum()), 1))
+        if not (fault := draws.impossible(y, raw, pilot, inverse(pilot))):
+            drawn, replaced = imputations(fit, from_law, m, seed)
+            return [_tidy(inverse(each), y, raw) for each in drawn], replaced, [*draws.shape(fit)]
+        text = f"{fault}. Each draw is therefore the response of a similar respondent."
+        notes.append(Note(text, ModelWarning))
+    from_donors(fit, np.random.default_rng(0))  # Refuses a mean that they cannot reach.
+    donors, replaced = imputations(fit, from_donors, m, seed)
+    return [column[each] for each in donors], replaced, notes
+
+
+def _binary_column(analysis: Analysis) -> str:
+    """Name the response's column, if that has just the two values."""
+    inputs = analysis.inputs
+    name, *others = inputs.response_columns
+    return "" if others or inputs.columns[name][inputs.keep].nunique() != 2 else name
+
+
+def _tidy(drawn: np.ndarray, y: np.ndarray, raw: np.ndarray) -> np.ndarray:
+    """Bring the rare draw beyond a bound back, and keep a whole-numbered response whole."""
+    low, high = draws.bounds(y, raw)
+    drawn = np.where(drawn < low, raw.min(), np.where(drawn > high, raw.max(), drawn))
+    return drawn if (raw % 1).any() else np.round(drawn)
+
+
+def _destination(analysis: Analysis) -> tuple[str, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return the column to fill, its values, and the way back from the response's scale."""
+    inputs, responses = analysis.inputs, analysis.fit.responses
+    y = responses.y[responses.observed]
+    rows = np.flatnonzero(inputs.keep)[responses.observed]
+    if found := analysis.raw_response():
+        return found
+    warn(
+        f"The transform in {inputs.response!r} cannot be undone, so the completed values are in "
+        "a new column of that name, on its scale.",
+        DataWarning,
+    )
+    column = np.full(len(inputs.keep), np.nan)
+    column[rows] = y
+    return inputs.response, column, np.asarray

@@ -1,0 +1,127 @@
+"""Read a finished fit into the record that results show."""
+
+import numpy as np
+
+from mnarstats.boosting.learner import Linear
+from mnarstats.diagnostics.separation import separation
+from mnarstats.diagnostics.stopping import stopping
+from mnarstats.errors import ConvergenceWarning
+from mnarstats.inference import sandwich
+from mnarstats.inference.tails import mean_tail
+from mnarstats.inference.uncertainty import Uncertainty
+from mnarstats.losses.plain import loss_name
+from mnarstats.pipeline import Corrected, Estimate
+from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.specification.inputs import Inputs
+from mnarstats.storage.record import PropensityRecord, Record
+from mnarstats.support.warn import Note, silence
+from mnarstats.survey.design import effective_size
+
+
+def describe(
+    analysis: Analysis, notes: list[Note], cv_risk: np.ndarray | None
+) -> tuple[Record, list[Note]]:
+    """Gather everything that results show without the rows."""
+    fit, inputs, uncertainty = analysis.fit, analysis.inputs, analysis.uncertainty
+    arguments, path, plan = inputs.arguments, fit.path, fit.settings.plan
+    stopped_by, converged, stopping_notes = stopping(fit, cv_risk)
+    if inputs.sampling.weights is not None and (zeros := (inputs.sampling.weights == 0).sum()):
+        notes = [Note(f"{zeros} rows have a weight of 0, and are left out."), *notes]
+    if uncertainty.replicates and not (inputs.sampling.strata is inputs.sampling.clusters is None):
+        notes.append(
+            Note("Beside replicate weights, strata and clusters have no effect on errors.")
+        )
+    notes = [
+        *map(Note, inputs.notes),
+        *notes,
+        *stopping_notes,
+        *separation(fit, inputs.spec.layout.names),
+    ]
+    std_err = None
+    if uncertainty.replicates or sandwich.covers_mean(fit):
+        with silence():
+            std_err = uncertainty.mean_std_err
+    if uncertainty.complaint:
+        notes.append(Note(uncertainty.complaint, ConvergenceWarning))
+    is_share = np.isin(fit.responses.y, (0, 1)).all()
+    gains = np.zeros(len(inputs.spec.layout.terms))
+    for step in path.steps:
+        if isinstance(step.piece, Linear) and step.piece.term is not None:
+            gains[step.piece.term] += step.gain
+    has_outcome_model = isinstance(fit, Corrected) and not fit.responses.observed.all()
+    record = Record(
+        response=inputs.response,
+        formula=arguments.formula,
+        missingness=arguments.missingness,
+        method=arguments.method,
+        loss=loss_name(arguments.loss),
+        outcome_model=arguments.outcome_model.label if has_outcome_model else "none",
+        design=_design_name(fit, inputs),
+        learner=plan.learner.name,
+        learning_rate=plan.learning_rate,
+        n_draws=fit.settings.n_draws,
+        nobs=len(fit.responses.y),
+        n_observed=int(fit.responses.observed.sum()),
+        n_dropped=int((~inputs.keep).sum()),
+        df=fit.problem.survey.df,
+        converged=converged,
+        stopped_by=stopped_by,
+        risk_path=np.array([path.start_risk, *(step.risk for step in path.steps)]),
+        cv_risk=cv_risk,
+        term_shares=gains / (gains.sum() or 1) if plan.learner.name == "componentwise" else None,
+        respondents_mean=fit.responses.moments()[0],
+        mean=fit.mean,
+        mean_std_err=std_err,
+        propensity=_propensity(fit, uncertainty) if isinstance(fit, Corrected) else None,
+        notes=tuple(note.text for note in notes),
+        at_optimum=fit.at_optimum,
+        link=arguments.loss_link,
+        event=inputs.event,
+        whole=arguments.loss_link == "log" and not (fit.responses.y % 1).any(),
+        share_size=effective_size(fit.final_weights) if is_share else None,
+    )
+    return record, notes
+
+
+def _propensity(fit: Corrected, uncertainty: Uncertainty) -> PropensityRecord:
+    verdict, labels, params = fit.verdict, fit.nuisance.labels, fit.gamma
+    if fixed := fit.route.fixed:
+        params[-1] = fixed[-1]
+    known = fit.nuisance.calibration.known_means
+    weights = fit.inverse_propensity[fit.responses.observed]
+    order = [labels.names.index(name) for name in labels.shown]
+    transform = verdict.equation.transform[order]
+    covariance = transform @ verdict.covariance @ transform.T
+    if uncertainty.replicates:
+        root = uncertainty.nuisance_root[1:][order]
+        covariance = root @ root.T
+    return PropensityRecord(
+        names=tuple(labels.shown),
+        params=params[order],
+        covariance=covariance,
+        fixed=labels.names[-1] if fixed else None,
+        link=fit.nuisance.link.name,
+        converged=fit.converged,
+        status=verdict.status,
+        min_weight=float(weights.min()),
+        max_weight=float(weights.max()),
+        effective_size=fit.effective_size,
+        tail=mean_tail(fit),
+        extras=fit.propensity.point.extras(verdict.covariance),
+        population=known.size if known else None,
+        fragile=verdict.fragile,
+        balance=(*verdict.balance,),
+    )
+
+
+def _design_name(fit: Estimate, inputs: Inputs) -> str:
+    sampling, survey = inputs.sampling, fit.problem.survey
+    if replicates := survey.replicates:
+        return f"{len(replicates.scales)} replicates ({replicates.kind})"
+    parts = [
+        ("weights", sampling.weights),
+        (f"{len(survey.sizes)} strata", sampling.strata),
+        (f"{len(survey.stratum)} clusters", sampling.clusters),
+        ("fpc", sampling.fraction),
+    ]
+    return ", ".join(text for text, given in parts if given is not None)

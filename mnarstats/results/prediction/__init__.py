@@ -1,0 +1,1 @@
+"""Predictions with their intervals, on the scale that was asked for."""

@@ -1,0 +1,106 @@
+"""From a `Population` to the columns whose means it gives."""
+
+from typing import Any
+
+import numpy as np
+
+from mnarstats.errors import DataError, IdentificationError, OptionError
+from mnarstats.formula.designs import Designs
+from mnarstats.formula.roles import Side, split_key
+from mnarstats.nuisance.calibration import PopulationMeans, rake
+from mnarstats.nuisance.responses import Responses
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.support.options import listing
+from mnarstats.survey.population import Population
+
+
+def read_known_means(
+    population: Population, designs: Designs, responses: Responses
+) -> tuple[PopulationMeans, list[Side]]:
+    """Evaluate and check the columns; return them, with the term behind each."""
+    found = []
+    for (key, given), side in zip(
+        population.means.items(), designs.formulas.known_means, strict=True
+    ):
+        matrix, labels = _evaluate(designs, side, responses)
+        for position, mean in _match(key, split_key(key, designs.scope)[1], given, labels):
+            found.append(
+                (labels[position] if len(labels) > 1 else key, mean, matrix[:, position], side)
+            )
+    names, means, columns, sides = map(list, zip(*found, strict=True))
+    seen, weights = responses.observed, responses.respondent_weights
+    values, total = np.array(columns).T[seen], weights.sum() * responses.unit
+    if population.size < total * (1 + 1e-9):
+        raise DataError(
+            f"The population's size of {population.size:,.6g} leaves no room for nonrespondents: "
+            f"the respondents alone stand for {total:,.6g}. Give the size in the units of the "
+            "sampling weights, and weights from before any adjustment for nonresponse."
+        )
+    ratio = population.size / total if seen.all() else 1.0
+    # Each respondent counts at least once, so the others have to make up the whole difference.
+    own = weights[seen] @ values / weights.sum()
+    needed = means + (means - own) / (ratio - 1) if seen.all() else np.array(means)
+    if (beyond := ~((values.min(axis=0) < needed) & (needed < values.max(axis=0)))).any():
+        j = int(beyond.argmax())
+        raise DataError(
+            f"No weights can reach the known mean of {listing(np.array(names)[beyond])}: for "
+            f"{names[j]!r} it takes {'nonrespondents with a mean of ' * bool(seen.all())}"
+            f"{needed[j]:.4g}, and the respondents lie between {values[:, j].min():.4g} and "
+            f"{values[:, j].max():.4g}. Check its units and coding, and the population's size."
+        )
+    spreads = values.std(axis=0)
+    rake((values - needed) / spreads, weights[seen], names)
+    gaps = np.zeros((len(seen), len(names)))
+    gaps[seen] = (values - means) / spreads
+    kept = np.delete(np.arange(len(names)), orthonormalize(gaps, weights).dropped)
+    sides = [sides[j] for j in kept]
+    in_y = np.array([any(factor.uses_response for factor in side.factors) for side in sides])
+    parts = np.array(means)[kept], spreads[kept], gaps[:, kept], in_y
+    return PopulationMeans([names[j] for j in kept], *parts, population.size, ratio), sides
+
+
+def require_enough(known: PopulationMeans, needed: list[str]) -> None:
+    """Refuse fewer known means than coefficients, where nothing else can determine those."""
+    if known.population_ratio > 1 and len(known.names) + 1 < len(needed):
+        raise IdentificationError(
+            f"Without the nonrespondents' rows, the {len(needed)} coefficients "
+            f"{listing(needed, 8)} take {len(needed) - 1} known means, and there are "
+            f"{len(known.names)}. Give the mean of each missingness covariate, and that of a "
+            "shadow variable or of Y; or drop terms, or fix gamma_y."
+        )
+
+
+def _evaluate(designs: Designs, side: Side, responses: Responses) -> tuple[np.ndarray, list[str]]:
+    if not any(factor.uses_response for factor in side.factors):
+        design = designs.design(side)
+        return design.matrix, design.layout.names
+    terms = designs.selection(side).response_terms
+    y = np.where(responses.observed, responses.y, responses.y[responses.observed][0])
+    return terms(np.arange(len(y)), y), terms.layout.names
+
+
+def _match(key: str, level: str | None, given: Any, labels: list[str]) -> list[tuple[int, float]]:
+    """Pair the means given for one term with its columns."""
+    levels = [label.rpartition("[")[2].removesuffix("]") for label in labels]
+    if isinstance(given, float):
+        if len(labels) == 1:
+            return [(0, given)]
+        given = {level or "True": given}
+    if isinstance(given, list):
+        if len(given) == len(labels):
+            return list(enumerate(given))
+    else:
+        shares = {
+            f"{each:g}" if isinstance(each, float) else str(each): share
+            for each, share in given.items()
+        }
+        if len(labels) > 1 and set(shares) <= set(levels):
+            # Published shares are rounded.
+            total = sum(shares.values())
+            total = total if len(shares) == len(labels) and abs(total - 1) < 0.005 else 1
+            return [(levels.index(each), share / total) for each, share in shares.items()]
+    raise OptionError(
+        f"The known means of {key!r} do not match its columns {listing(labels, 8)}. Give one "
+        "number for a numeric term, and a dict of shares by level otherwise; write C() for numeric "
+        "levels."
+    )

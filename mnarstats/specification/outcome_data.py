@@ -1,0 +1,57 @@
+"""Serve an outcome model the data in the form that it asks for."""
+
+import numpy as np
+
+from mnarstats.formula.complete_rows import cells_of
+from mnarstats.formula.designs import Design, Designs
+from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.responses import Responses
+from mnarstats.numerics.glm import Family
+from mnarstats.numerics.linalg import Basis, orthonormalize, times
+from mnarstats.specification.determinacy import require_determined, require_respondents
+
+
+class DesignedOutcomeData:
+    """The outcome formula's design, and the covariates behind it."""
+
+    def __init__(
+        self, designs: Designs, outcome: Design, responses: Responses, family: Family | None
+    ) -> None:
+        self.family = family
+        self.designs, self.outcome, self.responses = designs, outcome, responses
+        factors = (frozenset(term.codes) for term in outcome.layout.terms)
+        self.terms = tuple(zip(outcome.layout.slices, factors, strict=True))
+        self.coordinates = designs.coordinates
+
+    def cells(self, keep_terms: bool = False) -> tuple[Cell, ...]:
+        """Check each cell's regression, and orthonormalize an awkward one unless `keep_terms`."""
+        if not (by := self.designs.formulas.by):
+            return (self._cell(slice(None), "", keep_terms),)
+        codes, labels = cells_of([self.designs.columns[name] for name in by])
+        return tuple(
+            self._cell(np.flatnonzero(codes == j), label, keep_terms)
+            for j, label in enumerate(labels)
+        )
+
+    def _cell(self, rows: np.ndarray | slice, label: str, keep_terms: bool) -> Cell:
+        outcome, responses = self.outcome, self.responses
+        matrix, weights = outcome.matrix[rows], responses.respondent_weights[rows]
+        where = f"the outcome model's cell {label}" if label else "the outcome model"
+        basis = orthonormalize(matrix, weights)
+        n_observed = int(np.count_nonzero(weights))
+        if n_observed <= basis.rank:
+            needed = orthonormalize(matrix, responses.weights[rows]).rank + 1
+            remedy = "Merge cells, or use" if label else "Give outcome_model a formula with"
+            require_respondents(where, outcome.layout, needed, n_observed, f"{remedy} fewer terms.")
+        require_determined(where, matrix, basis, outcome.layout.names, unique=False)
+        # A well-conditioned design needs no copy, and is often the response formula's own.
+        plain = keep_terms or not (
+            basis.dropped or np.tril(basis.transform, -1).any() or _is_skewed(basis)
+        )
+        return Cell(rows, matrix if plain else times(matrix, basis.transform), label or "the data")
+
+
+def _is_skewed(basis: Basis) -> bool:
+    return bool(
+        np.linalg.cond(basis.transform / np.linalg.norm(basis.transform, axis=1)[:, None]) > 300
+    )
