@@ -17,6 +17,8 @@ MECHANISMS = {
     "low": lambda s, q, a: 0.7 * q,
     "MAR": lambda s, q, a: -0.5 * a,
 }
+# Under these the shadow variable is imperfect: each gives its score's share beside the response's.
+LEAKS = {"both": 0.5, "shadow": 1.0}
 
 
 @functools.cache
@@ -43,9 +45,11 @@ def population(name: str) -> pd.DataFrame:
 def propensities(name: str, mechanism: str) -> np.ndarray:
     """Return each member's probability of responding, which averages 69%."""
     data = population(name)
-    score = special.ndtri((stats.rankdata(data["y"]) - 0.5) / len(data))
+    y_score, z_score = (special.ndtri((stats.rankdata(data[k]) - 0.5) / len(data)) for k in "yz")
+    leak = LEAKS.get(mechanism, 0)
+    score = (1 - leak) * stats.zscore(y_score) + leak * stats.zscore(z_score)
     s, q, a = (stats.zscore(np.asarray(each)) for each in (data["y"], score, data["a"]))
-    eta = 0.4 * data["b"].to_numpy() + MECHANISMS[mechanism](s, q, a)
+    eta = 0.4 * data["b"].to_numpy() + MECHANISMS.get(mechanism, MECHANISMS["rank"])(s, q, a)
     return special.expit(
         eta + optimize.brentq(lambda c: special.expit(c + eta).mean() - 0.69, -9, 9)
     )
@@ -53,7 +57,9 @@ def propensities(name: str, mechanism: str) -> np.ndarray:
 
 def draw(name: str, mechanism: str, seed: int, n: int = 2501) -> pd.DataFrame:
     """Sample with replacement; `full` keeps the hidden responses, and `pi` their propensities."""
-    rng = np.random.default_rng([seed, POPULATIONS.index(name), [*MECHANISMS].index(mechanism)])
+    rng = np.random.default_rng(
+        [seed, POPULATIONS.index(name), [*MECHANISMS, *LEAKS].index(mechanism)]
+    )
     data = population(name).assign(pi=propensities(name, mechanism))
     data = data.iloc[rng.integers(len(data), size=n)].reset_index(drop=True)
     return data.assign(full=data["y"], y=data["y"].where(rng.random(n) < data["pi"]))

@@ -1,4 +1,4 @@
-"""The shape experiment: `Y` and `smooth(Y)` on real populations, under five mechanisms."""
+"""The shape experiment: the three terms in `Y` on real populations, under five mechanisms."""
 
 import argparse
 import warnings
@@ -11,11 +11,11 @@ from reporting import write_table, write_text
 
 import mnarstats as mn
 
-TERMS = ("Y", "smooth(Y)")
+TERMS = ("Y", "smooth(Y)", "blend(Y)")
 
 
 def one_run(seed: int, name: str, mechanism: str) -> dict[tuple[str, str], float]:
-    """Score the naive fit, the true weights and both corrections on one sample."""
+    """Score the naive fit, the true weights and each correction on one sample."""
     data, truth = draw(name, mechanism, seed), population(name)["y"]
     full = mn.mnarboost(FORMULA, data.assign(y=data["full"]), method="naive").fit().fittedvalues
 
@@ -34,6 +34,7 @@ def one_run(seed: int, name: str, mechanism: str) -> dict[tuple[str, str], float
             results = mn.mnarboost(FORMULA, data, f"R ~ a + b + {term}").fit()
         low, high = results.mean().conf_int()
         row["error", term] = error(results)
+        row["width", term] = (high - low) / truth.std()
         row["covers", term] = low <= truth.mean() <= high
         row["warns", term] = bool(caught)
         row["silent miss", term] = not (caught or row["covers", term])
@@ -80,7 +81,7 @@ def main() -> None:
         )
     write_table("shape-error", errors)
 
-    rates = 100 * table.drop(columns="error").groupby(level=0, sort=False).mean()
+    rates = 100 * table.drop(columns=["error", "width"]).groupby(level=0, sort=False).mean()
     rates.loc["average"] = rates.mean()
     long = pd.concat({term: rates.xs(term, axis=1, level=1) for term in TERMS})
     write_table("shape-rates", long.rename_axis(["Term", "Mechanism"]), 1)
@@ -89,11 +90,9 @@ def main() -> None:
     covers = rates["covers"].drop("average").min()
     write_text(
         "shape-headline",
-        "On six real populations, with five kinds of nonresponse imposed "
-        "([the experiment](docs/shape.md#the-shape-experiment)):\n\n"
-        "| | `Y` | `smooth(Y)` |\n|---|---|---|\n"
+        "| | `Y` | `smooth(Y)` | `blend(Y)` |\n|---|---|---|---|\n"
         + "\n".join(
-            f"| {name} | {form.format(values.iloc[0])} | {form.format(values.iloc[1])} |"
+            f"| {name} | {' | '.join(map(form.format, values))} |"
             for name, form, values in [
                 (
                     "Error over the uncorrected fit's, where responding depends on the response",
@@ -111,6 +110,7 @@ def main() -> None:
                     "{:.0f}%",
                     covers,
                 ),
+                ("Their median width, in standard deviations", "{:.2f}", table["width"].median()),
                 (
                     "Intervals that miss without a warning, on average",
                     "{:.1f}%",

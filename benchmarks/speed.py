@@ -80,6 +80,10 @@ def additive(data: pd.DataFrame, small: pd.DataFrame) -> list[Row]:
         "IPW, L2": (fit, 1),
         "Buckley-James, L2": (lambda: fit(method="bj"), 1),
         "`smooth(Y)`": (lambda: fit(terms="smooth(Y)"), 2),
+        "`blend(Y)`, with the mean's interval": (
+            lambda: fit(terms="blend(Y)").mean().conf_int(),
+            2,
+        ),
         "Heckman": (lambda: fit(SPLINES[2].replace("bs(x1) + ", ""), "x9 + Y", **heckman), 2),
         "Logistic loss": (lambda: ours(binary, loss="logistic"), 2),
         "Probit": (lambda: fit(link="probit"), 2),

@@ -126,8 +126,10 @@ class MNARBoost(Portable):
         missingness : str
             The missingness formula, such as ``"R ~ age + Y"``. ``R`` means that the response is
             observed, and ``Y`` is the response as the left side of `formula` gives it.
-            ``smooth(Y)`` lets a shadow variable choose the shape of the dependence. Required unless
-            ``method="naive"``.
+            ``smooth(Y)`` lets a shadow variable choose the shape of the dependence. ``blend(Y)``
+            lets responding follow that variable too, in a share from 0 to 1 that intervals span;
+            ``blend(Y, 0.25, 1)`` narrows that range, and ``blend(Y, 0.5)`` takes one share as
+            known. Required unless ``method="naive"``.
         method : {"ipw", "bj", "ipwn", "naive", "dr"}
             Inverse propensity weighting; Buckley-James; IPW with `KernelOutcome`; no correction;
             or the augmented L2 fit.
@@ -137,7 +139,8 @@ class MNARBoost(Portable):
         outcome_model : str or NormalOutcome or KernelOutcome or EmpiricalOutcome or HeckmanOutcome
             The respondents' distribution. By default normal, on the terms of `formula` plus the
             covariates of `missingness`. It is logistic under that loss, and empirical under the
-            Poisson loss or ``smooth(Y)``. A formula means the loss's default on those terms.
+            Poisson loss, ``smooth(Y)`` or ``blend(Y)``. A formula means the loss's default on those
+            terms.
         link : {"logit", "probit"}
             The link of the missingness formula.
         gamma_y : float, optional

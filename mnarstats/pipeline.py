@@ -18,17 +18,15 @@ from mnarstats.nuisance.links import Link
 from mnarstats.nuisance.outcomes.base import OutcomeModel
 from mnarstats.nuisance.outcomes.nonrespondents import Nonrespondents
 from mnarstats.nuisance.responses import Responses
-from mnarstats.nuisance.routes.fixed import Fixed
 from mnarstats.nuisance.routes.interface import Parts, Route, Verdict
 from mnarstats.nuisance.solving.equation import ALLOWANCE
 from mnarstats.nuisance.solving.newton import Solution
-from mnarstats.nuisance.solving.propensity import fit_propensity
 from mnarstats.survey.design import Survey, effective_size
 
 
 @dataclass(frozen=True)
 class Nuisance:
-    """The models of responding and of the respondents."""
+    """The models of responding and of the respondents; the same under any `rival` route."""
 
     design: MissingnessDesign
     labels: Labels
@@ -37,6 +35,7 @@ class Nuisance:
     route: Route
     calibration: Calibration
     adjustment: Adjustment
+    rival: "Nuisance | None" = None
 
 
 @dataclass(frozen=True)
@@ -255,13 +254,25 @@ class Corrected(Estimate):
         """Return the problem with another route."""
         return replace(self.problem, nuisance=replace(self.nuisance, route=route))
 
-    def at_gamma(self, gamma_y: float, propensity: Solution | None = None) -> "Corrected":
-        """Run the pipeline again with the response's coefficient fixed, and solved if not given."""
-        problem = self.under(Fixed(self.route, gamma_y))
-        equation = self.propensity.point.equation
-        propensity = propensity or fit_propensity(equation, (gamma_y,), problem.survey)
+    def at(self, route: Route, propensity: Solution | None = None) -> "Corrected":
+        """Run the pipeline again under a variant of its route, which is solved if not given."""
+        problem = self.under(route)
+        propensity = propensity or route.solve(self.propensity.point.equation, problem.survey, None)
         nuisance = cast(Nuisance, problem.nuisance)
         return Corrected(problem, self.settings, self.responses, nuisance, propensity)
+
+    @cached_property
+    def ends(self) -> list["Corrected"]:
+        """The fits at the ends of the route's range of assumptions, if it has one."""
+        ends = [self.at(route) for route in self.route.ends()]
+        return [*ends, *(self.at(route) for end in ends for route in end.route.beyond(end.verdict))]
+
+    def rival(self) -> "Corrected | None":
+        """Return the fit under the rival route, if there is one."""
+        if self.nuisance.rival is None:
+            return None
+        problem = replace(self.problem, nuisance=self.nuisance.rival)
+        return cast(Corrected, estimate(problem, self.settings))
 
 
 def estimate(
@@ -285,5 +296,5 @@ def estimate(
         nuisance.design, nuisance.outcome.density.fit(responses), responses, nuisance.link
     )
     equation = nuisance.route.equation(parts, nuisance.outcome.cells, centre)
-    propensity = fit_propensity(equation, nuisance.route.fixed, problem.survey, warm)
+    propensity = nuisance.route.solve(equation, problem.survey, warm)
     return Corrected(problem, settings, responses, nuisance, propensity)

@@ -25,4 +25,4 @@ def covariates(fit: Corrected, inputs: Inputs) -> Notes:
                 f"{others.min():.4g} and {others.max():.4g}. So far out, a row can decide a "
                 "coefficient alone. Check its units, or transform the column."
             )
-            yield Note(text, DataWarning)
+            yield Note(text, DataWarning, about_data=True)

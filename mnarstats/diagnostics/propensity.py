@@ -57,7 +57,7 @@ def separation(fit: Corrected, inputs: Inputs) -> Notes:
             f"{listing(np.array(fit.nuisance.labels.names)[infinite])} is infinite in effect. "
             "That group rightly gets weight 1; disregard those coefficients, or merge the group."
         )
-        yield Note(text, ModelWarning)
+        yield Note(text, ModelWarning, about_data=True)
 
 
 def implied_mean(fit: Corrected, inputs: Inputs) -> Notes:

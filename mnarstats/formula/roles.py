@@ -4,8 +4,10 @@ import ast
 import functools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 from mnarstats.errors import DataError, FormulaError
 from mnarstats.formula.columns.table import RESPONSE
@@ -35,6 +37,13 @@ class Side:
         return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
 
 
+class Marker(NamedTuple):
+    """A call such as `smooth(Y)`, for which plain `Y` then stands, with its other arguments."""
+
+    name: str = ""
+    arguments: tuple[float, ...] = ()
+
+
 @dataclass(frozen=True)
 class Formulas:
     """All of a model's formulas, with every name resolved."""
@@ -46,7 +55,7 @@ class Formulas:
     missingness: Side | None
     outcome: Side | None
     by: tuple[str, ...]
-    marker: str  # The name of a function such as smooth(Y), for which plain Y then stands.
+    marker: Marker
     known_means: tuple[Side, ...]  # The term behind each.
 
 
@@ -74,7 +83,7 @@ def read_formulas(
     # In I(pay / hours), complete hours may serve as a covariate of the other formulas.
     own = tuple(name for name in own if scope.columns[name].hasnans) or own
     flag = selection = outcome_side = None
-    marker = ""
+    marker = Marker()
     if missingness is not None:
         parsed = scope.parse(missingness, "missingness formula")
         left = _left(parsed, missingness, "R, as in 'R ~ x + Y'")
@@ -139,24 +148,25 @@ def unique_terms(terms: list[tuple[Factor, ...]]) -> tuple[tuple[Factor, ...], .
 
 def _selection(
     scope: Scope, parsed: Parsed, response: Factor, own: tuple[str, ...], markers: Sequence[str]
-) -> tuple[Side, str]:
+) -> tuple[Side, Marker]:
     """Resolve the missingness formula's terms, and name any of the `markers` among them."""
     terms: list[tuple[Factor, ...]] = []
-    marked, name = terms.copy(), ""
+    marked, marker = terms.copy(), Marker()
     for term in parsed.terms:
         calls = [_marker_call(scope, code, markers) for code in term]
         codes = (call[1] if call else code for call, code in zip(calls, term, strict=True))
         terms.append(tuple(_selection_factor(scope, code, response, own) for code in codes))
         for call in filter(None, calls):
-            name, marked = call[0], [*marked, terms[-1]]
+            marker, marked = call[0], [*marked, terms[-1]]
     with_y = [term for term in terms if any(factor.uses_response for factor in term)]
+    name = marker.name
     if name and [[factor.code for factor in term] for term in marked + with_y] != [[RESPONSE]] * 2:
         raise FormulaError(
             f"{name}() takes Y alone, as a term of its own and the only one in Y, as in "
             f"'R ~ x + {name}(Y)'. For a covariate write bs(x); for a dependence that differs by "
             "group write Y + Y:group, or fit each group."
         )
-    return Side(unique_terms(terms), parsed.intercept), name
+    return Side(unique_terms(terms), parsed.intercept), marker
 
 
 def split_key(key: str, scope: Scope) -> tuple[str, str | None]:
@@ -176,13 +186,28 @@ def _known_mean(scope: Scope, key: str, response: Factor, own: tuple[str, ...]) 
     return Side((tuple(_selection_factor(scope, each, response, own) for each in terms[0]),), False)
 
 
-def _marker_call(scope: Scope, code: str, markers: Sequence[str]) -> tuple[str, str] | None:
-    """Split a call to a marker into its name and its argument, unless it is the caller's own."""
+def _marker_call(scope: Scope, code: str, markers: Sequence[str]) -> tuple[Marker, str] | None:
+    """Split a call to a marker from its first argument, unless the function is the caller's own."""
     match scope.syntax(code):
         case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords) if name in markers:
-            if not scope.has_function(name):
-                return name, ast.unparse(args[0]) if len(args) == 1 and not keywords else "0"
+            if scope.has_function(name):
+                return None
+            if keywords:
+                raise FormulaError(f"{name}() takes no keywords. In {code!r}, give values alone.")
+            numbers = tuple(_number(scope, ast.unparse(each), code) for each in args[1:])
+            return Marker(name, numbers), ast.unparse(args[0]) if args else "0"
     return None
+
+
+def _number(scope: Scope, code: str, term: str) -> float:
+    """Evaluate an argument, which may name a number of the caller's."""
+    factor, value = scope.factor(code), None
+    if not factor.columns:
+        with suppress(Exception):
+            value = eval(factor.code, dict(scope.captured))
+    if not isinstance(value, Real) or value != value:
+        raise FormulaError(f"In {term!r}, {code} must be one number, such as 0.5.")
+    return float(value)
 
 
 def _selection_factor(scope: Scope, code: str, response: Factor, own: tuple[str, ...]) -> Factor:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mnarstats.errors import DataError, MNARError
 from mnarstats.inference.lost_levels import LOST, Levels
-from mnarstats.pipeline import Estimate, Settings, estimate
+from mnarstats.pipeline import Estimate, Problem, Settings, estimate
 from mnarstats.support.parallel import run_all
 
 Kept = TypeVar("Kept")
@@ -24,6 +24,7 @@ class LevelLostError(DataError):
 class Source:
     """The least that a worker needs to refit. Unless `guarded`, lost levels do not matter."""
 
+    problem: Problem
     levels: Levels
     settings: Settings
     warm: np.ndarray | None
@@ -33,11 +34,13 @@ class Source:
     def of(cls, fit: Estimate, boosts: bool = True) -> "Source":
         """Strip an estimate of its intermediate results."""
         guarded = boosts or fit.problem.nuisance is not None
-        return cls(Levels(fit.problem, fit.settings.additive), fit.settings, fit.warm, guarded)
+        return cls(
+            fit.problem, Levels(fit.problem, fit.settings.additive), fit.settings, fit.warm, guarded
+        )
 
     def refit(self, factors: np.ndarray, penalty_draws: np.ndarray) -> Estimate:
         """Refit the nuisance models with other weights, refusing any without a sound solution."""
-        problem = self.levels.problem
+        problem = self.problem
         if not factors @ problem.responses.respondent_weights or (
             self.guarded and self.levels.lost(factors).any()
         ):
@@ -49,7 +52,7 @@ class Source:
 
     def resample(self, rng: np.random.Generator, positive: bool = False) -> Estimate:
         """Refit on a bootstrap resample, or one whose `positive` weights leave nobody out."""
-        problem = self.levels.problem
+        problem = self.problem
         draw = problem.survey.positive_multipliers if positive else problem.survey.multipliers
         return self.refit(draw(rng), rng.normal(size=problem.n_penalised))
 
@@ -70,7 +73,7 @@ class Refits(Generic[Kept]):
 
     def replicated(self, factors: np.ndarray, delay: float) -> list[Kept | str]:
         """Refit on each column of factors, and then with each penalty moved once."""
-        moves = np.eye(self.source.levels.problem.n_penalised)
+        moves = np.eye(self.source.problem.n_penalised)
         cases = [(column, np.zeros(len(moves))) for column in factors.T]
         cases += [(np.ones(len(factors)), move) for move in moves]
         return run_all(

@@ -8,7 +8,6 @@ from mnarstats.errors import ModelWarning, OptionError
 from mnarstats.inference.lost_levels import Levels
 from mnarstats.losses.canonical import canonical
 from mnarstats.losses.sample import WeightedSample
-from mnarstats.nuisance.routes.fixed import Fixed
 from mnarstats.numerics.linalg import leverage, orthonormalize
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate, estimate
@@ -28,7 +27,8 @@ def folds(fit: Estimate, n_folds: int) -> Iterator[tuple[np.ndarray, Estimate]]:
         raise OptionError(f"cv={n_folds} exceeds the {units} clusters or rows. Use fewer folds.")
     if isinstance(fit, Corrected):
         # A weakly identified coefficient would swamp the comparison with its noise.
-        problem = fit.under(Fixed(fit.route, fit.gamma[-1]))
+        assumed = fit.route.assumed
+        problem = fit.under(fit.route.at(fit.gamma[-1] if assumed is None else assumed))
     responses, fitted = fit.responses, fit.predictor.predict(problem.features.matrix)
     rank = np.argsort(np.lexsort((fitted, responses.y, responses.observed)))
     fold = problem.survey.folds(n_folds, np.random.default_rng(fit.settings.plan.seed), rank)

@@ -1,6 +1,7 @@
 """Means, totals and quantiles by group, all under one set of weights."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import optimize, special
@@ -24,7 +25,8 @@ def tilt(fit: Estimate) -> np.ndarray | float:
     if excess(-30) * excess(30) > 0:
         raise DataError(
             f"No weighting of the respondents has this fit's mean of {fit.mean:.4g}, so it gives "
-            "no subgroups or quantiles. Use method='ipw', or move gamma_y towards 0."
+            "no subgroups or quantiles. Use method='ipw', or "
+            f"{cast(Corrected, fit).route.remedies.milder}."
         )
     exponent = optimize.brentq(excess, -30, 30, xtol=1e-14) * gaps
     return np.exp(exponent - exponent.max())

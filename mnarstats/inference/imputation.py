@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -20,13 +21,17 @@ _STEEPEST = 20
 
 
 def imputations(fit: Corrected, draw: Draw, m: int, seed: int) -> tuple[list[np.ndarray], Counter]:
-    """Return `m` draws, and the reasons for which resamples were replaced."""
-    source = Source.of(fit)
+    """Return `m` draws, and the reasons for which resamples were replaced.
+
+    They are spread evenly, in a random order, over any range of assumptions.
+    """
+    source, levels = Source.of(fit), (np.random.default_rng(seed).permutation(m) + 0.5) / m
     draws: list[np.ndarray] = []
     failed, replaced = 0, Counter[str]()
     for number in watched(range(m), "imputations", m):
         while len(draws) == number:
             rng = np.random.default_rng([seed, number + failed])
+            source = replace(source, problem=fit.under(fit.route.drawn(levels[number])))
             try:
                 try:
                     refit = source.resample(rng)
@@ -36,10 +41,11 @@ def imputations(fit: Corrected, draw: Draw, m: int, seed: int) -> tuple[list[np.
                 draws.append(draw(cast(Corrected, refit), rng))
             except MNARError as error:
                 replaced[str(error)] += 1
+                levels[number] = (levels[number] + 0.125) / 1.25  # Nearer the middle.
                 if (failed := failed + 1) > m + 10:
                     raise DataError(
-                        f"Cannot impute, because most resamples fail. {error} Fix gamma_y, or "
-                        "simplify the formulas."
+                        f"Cannot impute, because most resamples fail. {error} Simplify the "
+                        f"formulas, or {fit.route.remedies.milder}."
                     ) from None
     return draws, replaced
 
@@ -79,8 +85,8 @@ def from_donors(fit: Corrected, rng: np.random.Generator) -> np.ndarray:
     elif abs(excess(tilt)) > 0.05 * responses.weights[takers].sum():
         raise DataError(
             f"The fit gives the nonrespondents a mean of {fit.nonrespondent_mean():.4g}, which "
-            "values like the observed ones cannot reach. Use method='ipw', or move gamma_y "
-            "towards 0."
+            "values like the observed ones cannot reach. Use method='ipw', or "
+            f"{fit.route.remedies.milder}."
         )
     chosen = np.argmax(log_odds + tilt * values + rng.gumbel(size=pools.shape), axis=1)
     return pools[np.arange(len(takers)), chosen]

@@ -1,6 +1,6 @@
 """Estimates with all that their confidence intervals need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,9 +14,15 @@ from mnarstats.support.warn import warn
 from mnarstats.survey.design import critical_value
 
 
+def hull(intervals: Sequence[Limits]) -> Limits:
+    """Join some intervals into one, which lacks any limit that one of them lacks."""
+    lower, upper = zip(*intervals, strict=True)
+    return np.min(lower, axis=0), np.max(upper, axis=0)
+
+
 @dataclass(frozen=True)
 class Estimates:
-    """Some estimates, and what their intervals need. `root` and `band` are fetched on first use.
+    """Some estimates, and what their intervals need. The dear parts are fetched on first use.
 
     Attributes
     ----------
@@ -38,6 +44,7 @@ class Estimates:
     tails: np.ndarray | float = 0.0
     sizes: np.ndarray | None = None
     woodruff: Callable[[np.ndarray], Limits] | None = None
+    get_ends: Callable[[], list["Estimates"]] = list
 
     @cached_property
     def root(self) -> np.ndarray:
@@ -49,6 +56,11 @@ class Estimates:
         """The estimates along the score set, if intervals are built on it."""
         return self.get_band()
 
+    @cached_property
+    def ends(self) -> list["Estimates"]:
+        """The same estimates at the ends of any range of assumptions."""
+        return self.get_ends()
+
     @property
     def std_errs(self) -> np.ndarray:
         """Their standard errors."""
@@ -59,7 +71,10 @@ class Estimates:
         return self.band.remark(critical_value(alpha, self.design_df)) if self.band else ""
 
     def limits(self, alpha: float) -> Limits:
-        """Return the lower and the upper limits."""
+        """Return the lower and the upper limits, which span the `ends`."""
+        return hull([each._own_limits(alpha) for each in (self, *self.ends)])
+
+    def _own_limits(self, alpha: float) -> Limits:
         alpha, estimates = number("alpha", alpha, above=0, below=1), self.estimates
         if self.band is not None:
             lower, upper = self.band.limits(alpha, self.design_df, None)
@@ -101,4 +116,5 @@ class Estimates:
             np.array([min(self.design_df, self.df[first] + self.df[second])]),
             self.design_df,
             tails[[first]] - tails[[second]],
+            get_ends=lambda: [end.difference(first, second) for end in self.ends],
         )

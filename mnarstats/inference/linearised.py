@@ -66,8 +66,10 @@ def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.
     values, level, follows = fit.nuisance.calibration.linearised(
         values, np.maximum(fit.plain_inverse, 1), fit.inverse_propensity, weights
     )
-    through_phi = -gram(values, follows * weights * point.odds_decay, point.gradient)
-    return Linearised((own * fit.final_weights)[:, None] * values + level, through_phi, level)
+    rates = -(follows * weights * point.odds_decay)
+    effects = (own * fit.final_weights)[:, None] * values
+    effects += level + point.through_columns(values, rates)
+    return Linearised(effects, gram(values, rates, point.gradient), level)
 
 
 def through_law(fit: Estimate, parts: Influence) -> Linearised:

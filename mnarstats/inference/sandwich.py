@@ -17,7 +17,7 @@ def covers_mean(fit: Estimate) -> bool:
     if not (isinstance(fit, Corrected) and fit.imputes):
         return True
     law = fit.nonrespondents
-    return isinstance(law, Differentiable) and not law.selected
+    return isinstance(law, Differentiable) and law.complete
 
 
 def covers_fit(fit: Estimate) -> bool:

@@ -92,7 +92,7 @@ def band_of(fit: Corrected, estimator: Estimator) -> Band:
     (statistics, points), estimates, roots = fit.verdict.score_path, [], []
     for phi in watched(points, "score set", len(points)):
         solution = Solution(fit.propensity.point.equation(phi), len(phi) - 1, True)
-        values, root = estimator(fit.at_gamma(phi[-1] * fit.nuisance.design.unit, solution))
+        values, root = estimator(fit.at(fit.route.at(phi[-1] * fit.nuisance.design.unit), solution))
         estimates.append(values)
         roots.append(root)
     if not roots:

@@ -18,6 +18,8 @@ class Identifiers:
         Missingness covariates that the response's regression lacks, and their columns there.
     has_own_terms : bool
         Whether the outcome model has any term that the missingness formula lacks.
+    regression : ndarray
+        The outcome model's design.
     shadow, instruments
         The outcome model's covariates that the missingness formula lacks, and functions of them.
     controls : list of ndarray
@@ -27,6 +29,7 @@ class Identifiers:
     excluded: list[str]
     excluded_columns: np.ndarray
     has_own_terms: bool
+    regression: np.ndarray
     known_means: PopulationMeans | None = None
     shadow: list[str] = field(default_factory=list)
     instruments: Instruments | None = None

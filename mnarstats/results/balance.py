@@ -76,10 +76,10 @@ class Balance:
         if known:
             table["sample"], residual = known.means, residual - 1
         centred = (member - table["sample"].to_numpy()) / fit.row_sizes.sum()
-        moved = gram(centred, -responses.weights * point.odds_decay, point.gradient)
-        effects = (
-            influence(fit.propensity, moved) - (responses.weights * residual)[:, None] * centred
-        )
+        rates = -responses.weights * point.odds_decay
+        effects = influence(fit.propensity, gram(centred, rates, point.gradient))
+        effects += point.through_columns(centred, rates)
+        effects -= (responses.weights * residual)[:, None] * centred
         return table.assign(
             difference=table["reweighted"] - table["sample"],
             std_err=np.sqrt(fit.problem.survey.covariance(effects).diagonal()),

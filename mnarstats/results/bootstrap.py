@@ -1,5 +1,6 @@
 """Labelled bootstrap replicates."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import ConvergenceWarning, OptionError
 from mnarstats.inference.bootstrap import Refits, Source, failures_of
+from mnarstats.nuisance.routes.interface import Route
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.results.fitted.analysis import Analysis
 from mnarstats.results.fitted.scales import Scale
@@ -23,13 +25,15 @@ _MANY_CLUSTERS = 100
 class Replicate(NamedTuple):
     """What one refit leaves behind."""
 
-    mean: float
+    means: list[float]  # Its own, then those at the ends of any range of assumptions.
     gamma: np.ndarray | None
     predictor: Predictor
 
 
-def _replicate(fit: Estimate) -> Replicate:
-    return Replicate(fit.mean, fit.gamma if isinstance(fit, Corrected) else None, fit.predictor)
+def _replicate(ends: list[Route], fit: Estimate) -> Replicate:
+    if not isinstance(fit, Corrected):
+        return Replicate([fit.mean], None, fit.predictor)
+    return Replicate([fit.mean, *(fit.at(end).mean for end in ends)], fit.gamma, fit.predictor)
 
 
 class Bootstrap:
@@ -66,9 +70,9 @@ class Bootstrap:
                 "bootstrap() needs the clusters, and this design has replicate weights, which give "
                 "every standard error already. Use mean(), bse or get_prediction()."
             )
-        outcomes = Refits(Source.of(analysis.fit), _replicate).resampled(
-            n_reps, seed, n_jobs, progress
-        )
+        ends = [end.corrected("bootstrap()") for end in analysis.ends]
+        refits = Refits(Source.of(analysis.fit), partial(_replicate, [end.route for end in ends]))
+        outcomes = refits.resampled(n_reps, seed, n_jobs, progress)
         kept = [outcome for outcome in outcomes if isinstance(outcome, Replicate)]
         self.failures, complaint = failures_of(outcomes)
         if complaint:
@@ -79,7 +83,10 @@ class Bootstrap:
         self._predictors = [r.predictor for r in kept]
         numbers = [j for j, outcome in enumerate(outcomes) if isinstance(outcome, Replicate)]
         index = pd.Index(numbers, name="replicate")
-        self.means = pd.Series([r.mean for r in kept], index, dtype=float, name="mean")
+        self.means = pd.Series([r.means[0] for r in kept], index, dtype=float, name="mean")
+        self._ends = pd.DataFrame(
+            [r.means[1:] for r in kept], index, [end.mean for end in ends], float
+        )
         self.params, self.propensity_params = pd.DataFrame(index=index), pd.DataFrame(index=index)
         if fit.settings.plan.learner.linear:
             coefs = [p.coef for p in self._predictors if isinstance(p, Linear)]
@@ -101,6 +108,7 @@ class Bootstrap:
 
         The intervals are percentiles. Those fall short with few clusters, so under a design with
         fewer than 100 degrees of freedom they are t intervals on the bootstrap's standard error.
+        Under ``blend(Y)`` the mean's interval spans its shares; all else takes the middle one.
 
         Parameters
         ----------
@@ -113,12 +121,11 @@ class Bootstrap:
             ``std_err``, ``ci_lower`` and ``ci_upper``, for ``"mean"`` and each coefficient of
             the missingness formula.
         """
-        tail = number("alpha", alpha, above=0, below=1) / 2
         draws = pd.concat([self.means, self.propensity_params], axis=1)
-        lower, upper = draws.quantile(tail), draws.quantile(1 - tail)
-        if self._df < _MANY_CLUSTERS:
-            half = critical_value(alpha, self._df) * draws.std()
-            lower, upper = self._centre - half, self._centre + half
+        lower, upper = self._limits(draws, self._centre, number("alpha", alpha, above=0, below=1))
+        if self._ends.size:
+            least, most = self._limits(self._ends, self._ends.columns.to_numpy(), alpha)
+            lower.iloc[0], upper.iloc[0] = min(lower.iloc[0], *least), max(upper.iloc[0], *most)
         return pd.DataFrame({"std_err": draws.std(), "ci_lower": lower, "ci_upper": upper})
 
     @check_keywords
@@ -140,3 +147,11 @@ class Bootstrap:
         for column, predictor in enumerate(self._predictors):
             values[rows.complete, column] = self._scale.mean(rows.through(predictor.predict))
         return pd.DataFrame(values, rows.index, self.means.index)
+
+    def _limits(
+        self, draws: pd.DataFrame, centre: np.ndarray, alpha: float
+    ) -> tuple[pd.Series, pd.Series]:
+        if self._df >= _MANY_CLUSTERS:
+            return draws.quantile(alpha / 2), draws.quantile(1 - alpha / 2)
+        half = critical_value(alpha, self._df) * draws.std()
+        return centre - half, centre + half

@@ -178,6 +178,7 @@ class Propensity(Contrasts):
         """
         alpha = number("alpha", alpha, above=0, below=1)
         fit = with_rows(self._analysis, "identification()").corrected("identification()")
+        fit.route.require("identification()")
         found = examine(fit.propensity, fit.problem.survey, alpha)
         profile = pd.DataFrame({"gamma_y": found.grid, "statistic": found.statistics})
         profile["pvalue"] = two_sided_pvalue(found.statistics, self._df)

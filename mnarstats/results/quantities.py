@@ -25,7 +25,10 @@ class Quantity:
 
     @property
     def std_err(self) -> float:
-        """The design-based standard error, which includes estimating the nuisance models."""
+        """The design-based standard error, which includes estimating the nuisance models.
+
+        Under ``blend(Y)`` it is that at the middle share, and says nothing of the others.
+        """
         return float(self._figures.std_errs.item())
 
     @check_keywords
@@ -35,7 +38,7 @@ class Quantity:
         Where identification is not strong, or comes from curvature alone, it is built on the score
         set, and is NaN if the data reject the model. Otherwise a share's is built on the logit
         scale, a quantile's is Woodruff's, and that of a corrected mean or total reaches further on
-        the side of any long tail.
+        the side of any long tail. Under ``blend(Y)`` it joins those over the range of shares.
 
         Parameters
         ----------
@@ -90,7 +93,7 @@ class Difference(Quantity):
     def pvalue(self) -> float:
         """The p-value of no difference: one minus the highest level whose interval excludes 0."""
         figures = self._figures
-        if figures.band is None and not np.any(figures.tails):
+        if figures.band is None and not (figures.ends or np.any(figures.tails)):
             ratio = figures.estimates / np.where(figures.std_errs > 0, figures.std_errs, np.nan)
             return float(two_sided_pvalue(ratio, figures.df.item()).item())
         if np.isnan(figures.limits(0.05)).any():

@@ -2,15 +2,15 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, cast, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import OptionError
 from mnarstats.formula.new_data import PredictorSpec, Rows
-from mnarstats.inference.scoreset import Band
 from mnarstats.results.bootstrap import Bootstrap
 from mnarstats.results.display import curves, plots
 from mnarstats.results.estimates.coefficients import Contrasts
@@ -23,7 +23,8 @@ from mnarstats.results.prediction.intervals import Fitted, Prediction
 from mnarstats.results.propensity import Propensity
 from mnarstats.results.quantities import Grouped, Mean, Quantity
 from mnarstats.results.sensitivity.analysis import Sensitivity
-from mnarstats.results.sensitivity.sweep import Grid, Sweep
+from mnarstats.results.sensitivity.grids import Grid
+from mnarstats.results.sensitivity.refits import Refits, along
 from mnarstats.specification.exposure import new_rows
 from mnarstats.storage import saving
 from mnarstats.storage.record import Record, Spread
@@ -186,9 +187,8 @@ class MNARResults(Contrasts, Portable):
         Prediction
             Call its ``summary_frame`` for the intervals.
         """
-        rows, variances = self._rows(data, exposure), self._variances
-        errors = variances.error_quantiles()
-        return Prediction(self._fitted(rows, which, variances.coefficient_band()), errors)
+        rows = self._rows(data, exposure)
+        return Prediction(Fitted.of(self._variances, self._predictor, rows, which, outcomes=True))
 
     @overload
     def mean(self, of: str | None = None, by: None = None) -> Mean: ...
@@ -282,8 +282,7 @@ class MNARResults(Contrasts, Portable):
         """
         from mnarstats.results.display.summary import build_summary
 
-        mean = self._variances.mean()
-        return build_summary(self._record, self._spec.layout, self, self.propensity, mean, alpha)
+        return build_summary(self._variances, self._spec.layout, self, self.propensity, alpha)
 
     @check_keywords
     def sensitivity(
@@ -293,15 +292,18 @@ class MNARResults(Contrasts, Portable):
         by: str | None = None,
         *,
         alpha: float = 0.05,
+        share: ArrayLike | None = None,
+        of: str | None = None,
     ) -> Sensitivity:
-        """Refit over a grid of assumed coefficients of ``Y``. No identification is needed.
+        """Refit over a grid of assumptions about the nonrespondents. No identification is needed.
 
         Parameters
         ----------
-        gamma_y : array_like, optional
-            The values to assume. By default 21, centred on 0, up to a log odds ratio of 1 per
-            standard deviation of the response, or further if this fit's coefficient is larger.
-            With `by`, 11 by default, and a dict may give each level its own values.
+        gamma_y : array_like or dict, optional
+            The coefficients of ``Y`` to assume; with `by`, a dict may give each level its own. By
+            default 21 (with `by`, 11), centred on 0, up to a log odds ratio of 1 per standard
+            deviation of the response. That is stretched to cover this fit's coefficient, and to
+            where a `term`'s interval reaches 0.
         term : str, optional
             Follow this coefficient of the response formula in place of the mean.
         by : str, optional
@@ -309,16 +311,26 @@ class MNARResults(Contrasts, Portable):
             its own intercept in the missingness model, over every pair of values.
         alpha : float
             One minus the level of the intervals.
+        share : array_like, optional
+            Shares of ``blend(Y)`` to assume in place of `gamma_y`, from 0 (missing at random) to 1
+            (a pure shadow variable). A blended fit takes 11 by default; any other needs a shadow
+            variable.
+        of : str, optional
+            Follow the mean of this expression, such as ``"Y < 1"``, as in `mean`.
 
         Returns
         -------
         Sensitivity
-            The means, with predictions, a tipping point and a plot on request.
+            The estimates, with predictions, a tipping point and a plot on request.
         """
         if term is not None:
             self._variances.require_optimum()
-        analysis = with_rows(self._analysis, "sensitivity()")
-        return Sensitivity(Sweep(analysis, term, by, alpha), gamma_y, self._variances.scale("mean"))
+        if gamma_y is not None and share is not None:
+            raise OptionError("sensitivity() varies one thing: give gamma_y or share, not both.")
+        name = "share" if share is not None else None if gamma_y is None else "gamma_y"
+        analysis = along(with_rows(self._analysis, "sensitivity()"), name)
+        sweep = Refits(analysis, self._variances.scale("mean"), term, of, by, alpha)
+        return Sensitivity(sweep, gamma_y if share is None else share)
 
     @check_keywords
     def bootstrap(
@@ -488,6 +500,10 @@ class MNARResults(Contrasts, Portable):
         root = self._variances.coefficient_root()
         return root @ root.T
 
+    def _ends(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        roots = [(end.predictor, end.coefficient_root()) for end in self._variances.ends]
+        return [(cast(Linear, predictor).coef, root @ root.T) for predictor, root in roots]
+
     def _dfs(self) -> float:
         return self._record.df
 
@@ -503,21 +519,15 @@ class MNARResults(Contrasts, Portable):
     def _request(self, purpose: str, by: Names | None) -> Request:
         return Request(with_rows(self._analysis, purpose), by, self._record.fragile)
 
-    def _fitted(self, rows: Rows, which: str, band: Band | None) -> Fitted:
-        values, std_err = (
-            rows.through(self._predictor.predict),
-            self._variances.std_err(rows.matrix),
-        )
-        return Fitted(rows, values, std_err, self._variances.scale(which), self._record.df, band)
-
     def _curve(self, label: str | None, alpha: float | None) -> curves.Curve:
-        band = None if alpha is None else self._variances.coefficient_band()
-
         def evaluate(frame: pd.DataFrame) -> tuple[np.ndarray, curves.Limits | None]:
             unit = None if self._spec.exposure is None else 1
             if alpha is None:
                 return self.predict(frame, exposure=unit).to_numpy(), None
-            columns = self._fitted(self._rows(frame, unit), "mean", band).columns(alpha)
+            rows = self._rows(frame, unit)
+            columns = Fitted.of(self._variances, self._predictor, rows, "mean", False).columns(
+                alpha
+            )
             return columns["mean"], (columns["mean_ci_lower"], columns["mean_ci_upper"])
 
         return curves.Curve(label, evaluate)

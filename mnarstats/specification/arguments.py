@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from mnarstats.errors import OptionError
 from mnarstats.formula.engines import ENGINES
+from mnarstats.formula.roles import Marker
 from mnarstats.losses import LOSSES
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.losses.canonical import canonical
@@ -101,12 +102,13 @@ class Arguments:
                     f"With {option}, weights cannot reproduce population's means. Drop one."
                 )
 
-    def request(self, marker: str) -> Request:
+    def request(self, marker: Marker) -> Request:
         """Return what chooses the route, given the missingness formula's `marker`."""
         linked = loss_name(self.loss) if self.loss_link else ""
-        return Request(marker, self.outcome_model, self.link, linked, self.population is not None)
+        given = self.population is not None, self.gamma_y is not None
+        return Request(*marker, self.outcome_model, self.link, linked, *given)
 
-    def for_route(self, marker: str) -> "Arguments":
+    def for_route(self, marker: Marker) -> "Arguments":
         """Let the route refuse what it cannot do, and settle the default outcome model."""
         if self.method == "naive":
             return self

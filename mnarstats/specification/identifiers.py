@@ -30,7 +30,8 @@ def find_identifiers(
     outcome, regressors = designs.design(side), side if model.excludes else formulas.predictors
     excluded = own_variation(missingness.columns, regressors.columns, columns)
     own = {t.codes for t in outcome.layout.terms} - {(), *(t.codes for t in covariates.terms)}
-    found = Identifiers(excluded, np.flatnonzero(_involves(covariates, excluded)), bool(own))
+    positions = np.flatnonzero(_involves(covariates, excluded))
+    found = Identifiers(excluded, positions, bool(own), outcome.matrix)
     if model.excludes:
         return found
     if arguments.population:

@@ -1,5 +1,7 @@
 """Serve an outcome model the data in the form that it asks for."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mnarstats.formula.complete_rows import cells_of
@@ -26,12 +28,16 @@ class DesignedOutcomeData:
     def cells(self, keep_terms: bool = False) -> tuple[Cell, ...]:
         """Check each cell's regression, and orthonormalize an awkward one unless `keep_terms`."""
         if not (by := self.designs.formulas.by):
-            return (self._cell(slice(None), "", keep_terms),)
+            return (self._cell(slice(None), "", True) if keep_terms else self._whole,)
         codes, labels = cells_of([self.designs.columns[name] for name in by])
         return tuple(
             self._cell(np.flatnonzero(codes == j), label, keep_terms)
             for j, label in enumerate(labels)
         )
+
+    @cached_property
+    def _whole(self) -> Cell:
+        return self._cell(slice(None), "", False)
 
     def _cell(self, rows: np.ndarray | slice, label: str, keep_terms: bool) -> Cell:
         outcome, responses = self.outcome, self.responses

@@ -67,10 +67,11 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
     require_respondents(
         where, covariates.layout, len(names), responses.n_respondents, "Use fewer terms."
     )
-    built = model.build(DesignedOutcomeData(designs, outcome, responses, canonical(arguments.loss)))
+    data = DesignedOutcomeData(designs, outcome, responses, canonical(arguments.loss))
+    built = model.build(data)
     design = missingness_design(covariates.matrix, terms, names, responses)
 
-    shown, marked = selection.names, varying[-1] if formulas.marker else ""
+    shown, marked = selection.names, varying[-1] if formulas.marker.name else ""
     if marked:
         shown = [*covariates.layout.names, marked, *varying[:-1]]
     labels = Labels(names, shown, design.n_varying, marked)
@@ -84,7 +85,14 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
         require_enough(found.known_means, free[: len(free) - len(route.fixed)])
     calibration = Calibration(arguments.max_weight, found.known_means)
     link, adjustment = LINKS[arguments.link], ADJUSTMENTS[arguments.method]
-    return Nuisance(design, labels, built, link, route, calibration, adjustment)
+    nuisance = Nuisance(design, labels, built, link, route, calibration, adjustment)
+    if (rival := route.rival(responses)) is None:
+        return nuisance
+    if rival.default_outcome and not arguments.chose_outcome:
+        built = rival.default_outcome().build(data)
+    names = [*covariates.layout.names, rival.name]
+    labels = Labels(names, names, 1, rival.name)
+    return replace(nuisance, rival=replace(nuisance, route=rival, outcome=built, labels=labels))
 
 
 def _require_weighting(arguments: Arguments) -> None:

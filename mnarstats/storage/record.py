@@ -4,8 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mnarstats.boosting.learner import Predictor
 from mnarstats.inference.scoreset import Band
 from mnarstats.inference.smearing import Original
+
+
+@dataclass(frozen=True)
+class MeanRecord:
+    """The overall mean under one assumption, with the fields of `Record` that go with it."""
+
+    label: str
+    mean: float
+    std_err: float | None
+    tail: float
+    share_size: float | None
 
 
 @dataclass(frozen=True)
@@ -14,7 +26,8 @@ class PropensityRecord:
 
     It is `fragile` if intervals are built on the score set. `balance` is None if it was not run.
     `tail` is the signed room for a heavy tail in the mean's 95% interval. `extras` are a model's
-    other parameters with their standard errors, and `population` is any known size.
+    other parameters with their standard errors, and `population` is any known size. `ends`
+    has the mean at the ends of any range of assumptions, and `title` names the table.
     """
 
     names: tuple[str, ...]
@@ -32,6 +45,8 @@ class PropensityRecord:
     tail: float
     extras: dict[str, tuple[float, float]]
     population: float | None
+    ends: tuple[MeanRecord, ...]
+    title: str
 
 
 @dataclass(frozen=True)
@@ -73,6 +88,19 @@ class Record:
     whole: bool
 
     @property
+    def overall(self) -> MeanRecord:
+        """The fit's own mean."""
+        label, tail = "Respondents' mean", 0.0
+        if self.propensity:
+            label, tail = "Corrected mean", self.propensity.tail
+        return MeanRecord(label, self.mean, self.mean_std_err, tail, self.share_size)
+
+    @property
+    def ends(self) -> tuple[MeanRecord, ...]:
+        """The mean at the ends of any range of assumptions."""
+        return self.propensity.ends if self.propensity else ()
+
+    @property
     def fragile(self) -> bool:
         """Whether intervals are built on the score set."""
         return self.propensity is not None and self.propensity.fragile
@@ -80,7 +108,11 @@ class Record:
 
 @dataclass(frozen=True)
 class Spread:
-    """What intervals need, kept in a saved file so that they work without the rows."""
+    """What intervals need, kept in a saved file so that they work without the rows.
+
+    Each of the `ends` of a range of assumptions has its own, with its `predictor`. `rival` has the
+    mean under a route that assumes less, and then at that route's ends.
+    """
 
     mean_std_err: float | None = None
     coefficient_root: np.ndarray | None = None
@@ -88,3 +120,6 @@ class Spread:
     mean_band: Band | None = None
     coefficient_band: Band | None = None
     original: Original | None = None
+    ends: tuple["Spread", ...] = ()
+    predictor: Predictor | None = None
+    rival: tuple[MeanRecord, ...] = ()

@@ -24,10 +24,10 @@ from mnarstats.losses import LOSSES
 from mnarstats.nuisance.routes import OUTCOME_MODELS
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.survey_design import Sampling
-from mnarstats.storage.record import PropensityRecord, Record, Spread
+from mnarstats.storage.record import MeanRecord, PropensityRecord, Record, Spread
 from mnarstats.survey.population import Population
 
-VERSION = 2
+VERSION = 3
 
 Fields = dict[str, Any]
 
@@ -79,10 +79,11 @@ KINDS = {
     "layout": Kind(Layout, "terms factors"),
     "learned_factor": Kind(Learned, "factor levels width row_wise held"),
     "linear": Kind(Linear, "coef term"),
+    "mean": Kind(MeanRecord, "label mean std_err tail share_size"),
     "propensity": Kind(
         PropensityRecord,
         "names params covariance fixed link converged status min_weight max_weight effective_size "
-        "fragile balance tail extras population",
+        "fragile balance tail extras population ends title",
     ),
     "population": Kind.public(Population),
     "record": Kind(
@@ -98,7 +99,9 @@ KINDS = {
     ),
     "spec": Kind(PredictorSpec, "layout evaluator types exposure"),
     "spread": Kind(
-        Spread, "mean_std_err coefficient_root error_quantiles mean_band coefficient_band original"
+        Spread,
+        "mean_std_err coefficient_root error_quantiles mean_band coefficient_band original ends "
+        "predictor rival",
     ),
     "term": Kind(Term, "label codes names products"),
     "tree": Kind(Tree, "column threshold left right value"),
@@ -138,7 +141,15 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
             | dict.fromkeys(["fraction", "replicates", "replicate_type"])
             | {"lonely": "fail", "fay": 0.0}
         ),
-    }
+    },
+    2: {
+        # No route had a range of assumptions, and only Heckman's had other parameters.
+        "propensity": lambda fields: (
+            fields
+            | {"ends": (), "title": "Selection equation" if fields["extras"] else "Propensity"}
+        ),
+        "spread": lambda fields: fields | {"ends": (), "predictor": None, "rival": ()},
+    },
 }
 
 

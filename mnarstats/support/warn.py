@@ -37,10 +37,14 @@ def silence() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Note:
-    """A line of the summary, which is also a warning if it has a category."""
+    """A line of the summary, which is also a warning if it has a category.
+
+    One that is `about_data` casts no doubt on the assumption behind the fit.
+    """
 
     text: str
     category: type[MNARWarning] | None = None
+    about_data: bool = False
 
 
 Notes = Iterator[Note]

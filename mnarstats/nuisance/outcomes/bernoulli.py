@@ -56,7 +56,7 @@ class Tilted(Differentiable):
     def __init__(self, point: Point, inverse_propensity: np.ndarray) -> None:
         self.point, equation = point, point.equation
         self.law = cast(BernoulliLaw, equation.law)
-        self.varying = equation.nodes[0]
+        self.varying, self.complete = equation.nodes[0], not equation.estimates_columns
         self.eta = equation.eta_on(self.varying, point.phi)
         self.mean = special.expit(self.law.log_odds + equation.link.log_odds(self.eta) @ [-1, 1])
 

@@ -39,9 +39,9 @@ class Nonrespondents(ABC):
 
 
 class Differentiable(Nonrespondents):
-    """A law whose mean has known derivatives, unless its terms were `selected`."""
+    """A law whose mean has known derivatives, `complete` unless they leave out an earlier step."""
 
-    selected = False
+    complete = True
 
     @abstractmethod
     def influence(self, loadings: np.ndarray) -> Influence:
@@ -54,7 +54,7 @@ class Shifted(Differentiable):
     normal: NormalLaw
 
     def __init__(self, point: ClosedForm, normal: NormalLaw) -> None:
-        self.point, self.normal, self.selected = point, normal, normal.selected
+        self.point, self.normal, self.complete = point, normal, not normal.selected
         self.mean = point.tilted_mean
 
     def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -66,18 +66,15 @@ class Shifted(Differentiable):
         """Linearise `loadings' mean`, plus `on_spread'` the standard deviation if given."""
         normal, n, equation = self.normal, len(loadings), self.point.equation
         responses, g = equation.responses, np.broadcast_to(self.point.g, n)
-        direct = np.zeros(loadings.shape)
-        for cell, basis in normal.fits:
-            rows, local = cell.rows, loadings[cell.rows]
-            on_variance = -(g[rows] @ local)
+        errors, direct = responses.y - normal.mean, normal.pull(loadings)
+        direct *= errors[:, None]
+        for cell, _ in normal.fits:
+            rows = cell.rows
+            on_variance = -(g[rows] @ loadings[rows])
             if on_spread is not None:
                 on_variance += normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
             on_variance /= responses.weights[rows] @ responses.observed[rows]
-            errors = responses.y[rows] - normal.mean[rows]
-            direct[rows] = cell.design @ basis.solve(cell.design.T @ local)
-            direct[rows] *= errors[:, None]
-            errors = errors**2 - normal.variance[rows]
-            direct[rows] += np.outer(errors, on_variance)
+            direct[rows] += np.outer(errors[rows] ** 2 - normal.variance[rows], on_variance)
         direct *= responses.respondent_weights[:, None]
         through_phi = np.zeros((loadings.shape[1], len(self.point.phi)))
         slope = np.broadcast_to(self.point.slope, (n, equation.design.n_varying))

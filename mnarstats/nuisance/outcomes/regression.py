@@ -47,6 +47,13 @@ class NormalLaw:
         mean = self.mean - shift
         return Tilt(g * (shift / 2 - mean), mean, self.variance, mean - shift)
 
+    def pull(self, loadings: np.ndarray) -> np.ndarray:
+        """Return how `loadings' mean` moves with each row's response, per unit of its weight."""
+        pulls = np.empty(loadings.shape)
+        for cell, basis in self.fits:
+            pulls[cell.rows] = cell.design @ basis.solve(cell.design.T @ loadings[cell.rows])
+        return pulls
+
     def nodes(self) -> Nodes:
         """Return the full rule's nodes."""
         return self.rule(N_NODES, slice(None))

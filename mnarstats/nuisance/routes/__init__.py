@@ -1,6 +1,7 @@
 """The ways to identify the correction, one to a file or folder, behind `interface.Route`."""
 
 from mnarstats.nuisance.outcomes import OUTCOMES
+from mnarstats.nuisance.routes.blend import Blend
 from mnarstats.nuisance.routes.heckman import Heckman, HeckmanOutcome
 from mnarstats.nuisance.routes.interface import Request, Route
 from mnarstats.nuisance.routes.known_means import KnownMeans
@@ -8,7 +9,7 @@ from mnarstats.nuisance.routes.paper import Paper
 from mnarstats.nuisance.routes.smooth import Smooth
 
 # The first that a model asks for is taken. `fixed.Fixed` then wraps it, if gamma_y is given.
-ROUTES: tuple[type[Route], ...] = (Heckman, Smooth, KnownMeans, Paper)
+ROUTES: tuple[type[Route], ...] = (Heckman, Blend, Smooth, KnownMeans, Paper)
 MARKERS = [route.marker for route in ROUTES if route.marker]
 OUTCOME_MODELS = OUTCOMES | {"heckman": HeckmanOutcome}
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.routes.interface import Parts, Remedies, Route, Verdict
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.support.warn import Note, Notes
@@ -17,11 +18,23 @@ class Fixed(Route):
         self.free = free = route.free if isinstance(route, Fixed) else route
         self.fixed, self.identifiers, self.dependence = values, free.identifiers, free.dependence
         self.name, self.refuses, self.uses_law = free.name, free.refuses, free.uses_law
-        self.usual_link, self.n_penalised = free.usual_link, free.n_penalised
+        self.title, self.usual_link, self.n_penalised = (
+            free.title,
+            free.usual_link,
+            free.n_penalised,
+        )
 
     def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
         """Take the free route's, of which the solver leaves the last rows out."""
         return self.free.equation(parts, cells, centre)
+
+    def at(self, *values: float) -> Route:
+        """Hold the coefficients at other values."""
+        return Fixed(self, *values)
+
+    def rival(self, responses: Responses) -> Route | None:
+        """Take the free route's."""
+        return self.free.rival(responses)
 
     def needs_score_set(self, verdict: Verdict) -> bool:
         """No: the coefficient is taken as known."""

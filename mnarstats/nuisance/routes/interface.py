@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mnarstats.errors import OptionError
+from mnarstats.errors import FormulaError, OptionError
 from mnarstats.nuisance.design import Labels, MissingnessDesign, Terms
 from mnarstats.nuisance.identification import strength
 from mnarstats.nuisance.identification.balance import Test, balance_test
@@ -19,7 +19,7 @@ from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.newton import Solution
-from mnarstats.nuisance.solving.propensity import covariance
+from mnarstats.nuisance.solving.propensity import covariance, fit_propensity
 from mnarstats.support.warn import Notes
 from mnarstats.survey.design import Survey
 
@@ -28,10 +28,12 @@ class Request(NamedTuple):
     """The options that choose a route. `marker` is `"smooth"` for `smooth(Y)`, and "" for `Y`."""
 
     marker: str
+    arguments: tuple[float, ...]  # The marker's, after Y.
     outcome_model: Outcome
     link: str
     linked_loss: str  # The loss's name, if it has a link.
     has_population: bool
+    fixes_coefficient: bool
 
 
 class Dependence(NamedTuple):
@@ -48,6 +50,15 @@ class Parts(NamedTuple):
     law: Law
     responses: Responses
     link: Link
+
+
+class Axis(NamedTuple):
+    """What a sensitivity analysis varies: its argument, with a plot's label and landmarks."""
+
+    name: str
+    label: str
+    meanings: dict[float, str]
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
 class Remedies(NamedTuple):
@@ -69,17 +80,21 @@ class Route(ABC):
         The outcome model that it prefers to the loss's own.
     uses_law : bool
         Whether the outcome model's law enters its equation.
+    refuses, instead
+        What results cannot give under it, and what to do then.
     fixed : tuple of float
         The values of the last coefficients, where they are not estimated.
     """
 
     name = marker = ""
     default_outcome: type[Outcome] | None = None
-    usual_link = "logit"
-    uses_law = True
+    title, usual_link = "Propensity", "logit"
+    uses_law = tests_balance = True
     n_penalised = 0
     fixed: tuple[float, ...] = ()
     refuses: tuple[str, ...] = ()
+    instead = "Refit without it, at gamma_y=0."
+    axis = Axis("gamma_y", "Assumed coefficient of {} (gamma_y)", {0.0: "missing at random"})
 
     def __init__(
         self, request: Request, identifiers: Identifiers, written: Dependence, responses: Responses
@@ -91,20 +106,56 @@ class Route(ABC):
         """Whether a model's options call for this route."""
         return request.marker == cls.marker
 
-    @classmethod  # noqa: B027
+    @classmethod
     def check(cls, request: Request) -> None:
         """Refuse options that do not go with it."""
+        if request.arguments:
+            raise FormulaError(
+                f"{request.marker}() takes Y alone, as in 'R ~ x + {request.marker}(Y)'."
+            )
 
     def require(self, feature: str) -> None:
         """Refuse something that results are asked for, if this route cannot give it."""
         if feature in self.refuses:
-            raise OptionError(
-                f"{feature} does not go with {self.name}. Refit without it, at gamma_y=0."
-            )
+            raise OptionError(f"{feature} does not go with {self.name}. {self.instead}")
 
     @abstractmethod
     def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
         """Set the equation up, given the outcome model's regressions and any penalty's centre."""
+
+    def solve(self, equation: Equation, survey: Survey, warm: np.ndarray | None) -> Solution:
+        """Solve an equation of this route, or of one that `at` made it from."""
+        return fit_propensity(equation, self.fixed, survey, warm)
+
+    @abstractmethod
+    def at(self, *values: float) -> "Route":
+        """Return the route with what lies on its `axis` taken as known."""
+
+    @property
+    def assumed(self) -> float | None:
+        """Its place on its `axis`, unless that is estimated."""
+        return self.fixed[-1] if self.fixed else None
+
+    @property
+    def label(self) -> str:
+        """What a row of the summary calls a fit under it."""
+        return self.name
+
+    def ends(self) -> list["Route"]:
+        """Return the ends of any range of assumptions. Intervals join those at each."""
+        return []
+
+    def beyond(self, verdict: "Verdict") -> list["Route"]:
+        """Return any further ends that the solution at this one calls for."""
+        return []
+
+    def drawn(self, level: float) -> "Route":
+        """Return the route at a quantile of that range, for one imputation."""
+        return self
+
+    def rival(self, responses: Responses) -> "Route | None":
+        """Return a route that assumes less, to show beside this one."""
+        return None
 
     @abstractmethod
     def needs_score_set(self, verdict: "Verdict") -> bool:
@@ -117,6 +168,10 @@ class Route(ABC):
     @abstractmethod
     def identification(self, verdict: "Verdict") -> Notes:
         """Say what identifies the rest and how well; refuse it if nothing does."""
+
+    def as_end(self, verdict: "Verdict") -> Notes:
+        """Say what is unusual about it as one of the `ends`."""
+        yield from ()
 
     @property
     @abstractmethod
@@ -181,4 +236,6 @@ class Verdict:
     @cached_property
     def balance(self) -> Test:
         """The balance test."""
+        if not self.route.tests_balance:
+            return Test()
         return balance_test(self.solution, self.route.identifiers.instruments, self.survey)

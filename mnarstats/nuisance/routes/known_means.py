@@ -3,7 +3,8 @@
 import numpy as np
 
 from mnarstats.nuisance.outcomes.regression import Cell
-from mnarstats.nuisance.routes.interface import Parts, Request, Verdict
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.routes.interface import Parts, Request, Route, Verdict
 from mnarstats.nuisance.routes.paper import SWEEP, Paper
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.gmm import Moments
@@ -33,6 +34,10 @@ class KnownMeans(Paper):
         if self.of_response or parts.responses.observed.all():
             return Moments(*parts, self.identifiers.instruments, self.identifiers.known_means)
         return super().equation(parts, cells, centre)
+
+    def rival(self, responses: Responses) -> Route | None:
+        """Return none beside a known mean of the response, which needs no shadow variable."""
+        return None if self.of_response else super().rival(responses)
 
     def by_form_alone(self, verdict: Verdict) -> bool:
         """Never with a known mean of the response."""

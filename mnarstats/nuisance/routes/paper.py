@@ -4,6 +4,9 @@ import numpy as np
 
 from mnarstats.errors import IdentificationError, IdentificationWarning
 from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.routes.blend import Blend
+from mnarstats.nuisance.routes.fixed import Fixed
 from mnarstats.nuisance.routes.interface import Parts, Remedies, Route, Verdict
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.support.options import listing
@@ -18,6 +21,16 @@ class Paper(Route):
     def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
         """Take the instrument from the respondents' law."""
         return Equation(*parts)
+
+    def at(self, *values: float) -> Route:
+        """Fix the last coefficients."""
+        return Fixed(self, *values)
+
+    def rival(self, responses: Responses) -> Route | None:
+        """Return the blend, if there is a shadow variable to doubt."""
+        if not self.identifiers.shadow:
+            return None
+        return Blend(self.request, self.identifiers, self.dependence, responses)
 
     def needs_score_set(self, verdict: Verdict) -> bool:
         """Yes, unless something more than a functional form identifies it strongly."""

@@ -36,7 +36,11 @@ class Equation:
         How many of `phi` come before those of the terms in the response.
     transform : ndarray
         The map from `phi` to the missingness formula's coefficients.
+    estimates_columns : bool
+        Whether the design's own columns were estimated, from the same rows.
     """
+
+    estimates_columns = False
 
     def __init__(
         self, design: MissingnessDesign, law: Law, responses: Responses, link: Link
@@ -199,6 +203,10 @@ class Point:
     def gradient(self) -> np.ndarray:
         """The derivative of each respondent's linear predictor in `phi`."""
         return self.equation.design.matrix
+
+    def through_columns(self, values: np.ndarray, rates: np.ndarray) -> np.ndarray | float:
+        """Return each row's influence on `sum(rates * values * eta)`, through estimated columns."""
+        return 0.0
 
     def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray | RowBlocks:
         """Combine each row's terms of the first equations: as they are, or had it been `absent`."""

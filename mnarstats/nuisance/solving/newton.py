@@ -19,11 +19,15 @@ _MAX_STEP = 2.0
 
 @dataclass(frozen=True)
 class Solution:
-    """A point at which the first `n_free` equations were solved, or nearly."""
+    """A point at which the first `n_free` equations were solved, or nearly.
+
+    It is `at_limit` if the last had no root, and its coefficient went as far as it may.
+    """
 
     point: Point
     n_free: int
     converged: bool
+    at_limit: bool = False
 
 
 def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.ndarray:

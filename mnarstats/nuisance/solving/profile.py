@@ -38,16 +38,6 @@ def reach(equation: Equation) -> float:
     return float(breadth * REACH * equation.link.per_logit / spread)
 
 
-def default_grid(point: Point) -> np.ndarray:
-    """Span a log odds ratio of 1 per standard deviation each way, or more to cover the fit's."""
-    equation, responses = point.equation, point.equation.responses
-    rows = np.flatnonzero(responses.respondent_weights)
-    column = equation.design.terms(rows, responses.y[rows])[:, -1]
-    spread = np.sqrt(np.cov(column, aweights=responses.weights[rows], ddof=0))
-    own = abs(point.phi[-1] * equation.design.unit)
-    return max(equation.link.per_logit / spread, 1.25 * own) * np.arange(-10, 11) / 10
-
-
 def efficient_score(point: Point, n_free: int, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
     """Return the unsolved equations, net of solving the others, and their covariance."""
     jacobian = point.jacobian

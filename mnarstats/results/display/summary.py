@@ -6,29 +6,31 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.formula.terms.layout import Layout
-from mnarstats.inference.intervals import Estimates
 from mnarstats.nuisance.identification.balance import LEVEL
-from mnarstats.results.display.tables import NotedSummary, Table
+from mnarstats.results.display.means import means_table
+from mnarstats.results.display.tables import NotedSummary, Table, figure, limit_headings, rounded
 from mnarstats.results.estimates.coefficients import Coefficients
+from mnarstats.results.fitted.variances import Variances
 from mnarstats.storage.record import PropensityRecord, Record
 
 _METHODS = {"ipw": "IPW", "ipwn": "IPWN", "bj": "Buckley-James", "dr": "augmented (DR)"}
 
 
 def build_summary(
-    record: Record,
+    variances: Variances,
     layout: Layout,
     fit: Coefficients,
     propensity: Coefficients | None,
-    mean: Estimates,
     alpha: float,
 ) -> NotedSummary:
     """Lay out the fit, the propensity, the means and the terms."""
+    record = variances.record
     tables = [_overview(record)]
     if record.propensity and propensity:
         tables += _propensity(record, record.propensity, propensity, alpha)
-    tables.append(_means(record, mean, alpha))
-    notes = [*record.notes, *filter(None, [mean.remark(alpha)])]
+    table, remarks = means_table(variances, alpha)
+    tables.append(table)
+    notes = [*record.notes, *remarks]
     if not record.at_optimum:
         return NotedSummary([*tables, *_terms(record, layout, fit.params)], notes)
     if record.fragile:
@@ -48,11 +50,11 @@ def coefficient_table(
     columns = (params, model.bse, model.pvalues, *model.conf_int(alpha).to_numpy().T)
     rows = []
     for name, coef, std_err, pvalue, low, high in zip(params.index, *columns, strict=True):
-        test = ["", ""] if np.isnan(std_err) else [_rounded(coef / std_err, 3), f"{pvalue:.3f}"]
-        error = "(fixed)" if name == fixed else _number(std_err)
-        rows.append([str(name), _number(coef), error, *test, _number(low), _number(high)])
+        test = ["", ""] if np.isnan(std_err) else [rounded(coef / std_err, 3), f"{pvalue:.3f}"]
+        error = "(fixed)" if name == fixed else figure(std_err)
+        rows.append([str(name), figure(coef), error, *test, figure(low), figure(high)])
     return Table(
-        title, ["", "coef", "std err", law, f"P>|{law}|", *_limits(alpha)], rows, "lrrrrrr"
+        title, ["", "coef", "std err", law, f"P>|{law}|", *limit_headings(alpha)], rows, "lrrrrrr"
     )
 
 
@@ -63,17 +65,6 @@ def _terms_title(record: Record) -> str:
 
 def _law(record: Record) -> str:
     return "z" if record.df == np.inf else "t"
-
-
-def _number(value: float) -> str:
-    if np.isnan(value):
-        return ""
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
-
-
-def _rounded(value: float, decimals: int) -> str:
-    """Round a figure whose small digits do not matter, with an exponent if it is huge."""
-    return f"{value:.2e}" if abs(value) >= 10 ** (8 - decimals) else f"{value:.{decimals}f}"
 
 
 def _pairs(title: str, left: dict[str, str], right: dict[str, str]) -> Table:
@@ -108,16 +99,12 @@ def _overview(record: Record) -> Table:
     if record.design:
         left["Design"] = record.design
     if record.propensity and record.propensity.population:
-        right["Population"] = _rounded(record.propensity.population, 0)
+        right["Population"] = rounded(record.propensity.population, 0)
         if not missing:
             right["Missing"] = "no rows"
     if record.n_dropped:
         right["Rows dropped"] = str(record.n_dropped)
     return _pairs("MNAR Boosting Results", left, right)
-
-
-def _limits(alpha: float) -> list[str]:
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def _propensity(
@@ -136,37 +123,17 @@ def _propensity(
             if pvalue < LEVEL and facts.status == "strong":
                 left["Identification check"] += ", but rejected"
     right = {
-        "Weights (1/pi)": f"{_rounded(facts.min_weight, 2)} to {_rounded(facts.max_weight, 2)}",
-        "Effective sample size": _rounded(facts.effective_size, 0),
+        "Weights (1/pi)": f"{rounded(facts.min_weight, 2)} to {rounded(facts.max_weight, 2)}",
+        "Effective sample size": rounded(facts.effective_size, 0),
     }
     for name, (value, std_err) in facts.extras.items():
         if np.isnan(std_err):
-            left[name] = _number(value)
+            left[name] = figure(value)
         else:
-            right[f"{name} (SE)"] = f"{_number(value)} ({_number(std_err)})"
-    kind = "Selection equation" if facts.extras else "Propensity"
-    title = f"{kind} ({facts.link}): {record.missingness}"
+            right[f"{name} (SE)"] = f"{figure(value)} ({figure(std_err)})"
+    title = f"{facts.title} ({facts.link}): {record.missingness}"
     table = coefficient_table(title, model, _law(record), alpha, facts.fixed)
     return [table, _pairs("Propensity diagnostics", left, right)]
-
-
-def _means(record: Record, mean: Estimates, alpha: float) -> Table:
-    std_err, limits = record.mean_std_err, [np.nan, np.nan]
-    if std_err is not None or record.fragile:
-        limits = [each.item() for each in mean.limits(alpha)]
-    figures = [*map(_number, (record.mean, np.nan if std_err is None else std_err, *limits))]
-    if record.mean_std_err is None:
-        figures[1] = "see mean()"
-    rows = [["Respondents' mean", *figures]]
-    if record.propensity is not None:
-        uncorrected = ["Respondents' mean", _number(record.respondents_mean), "", "", ""]
-        rows = [uncorrected, ["Corrected mean", *figures]]
-    return Table(
-        f"Mean of {record.response}" + " (interval from the score set)" * record.fragile,
-        ["", "estimate", "std err", *_limits(alpha)],
-        rows,
-        "lrrrr",
-    )
 
 
 def _terms(record: Record, layout: Layout, params: pd.Series) -> list[Table]:
@@ -186,5 +153,5 @@ def _terms(record: Record, layout: Layout, params: pd.Series) -> list[Table]:
         )
         tables.append(Table(heading, ["", "share of risk reduction"], rows or [["none", ""]], "lr"))
         params = params[params != 0] if params.any() else params
-    rows = [[str(name), _number(coef)] for name, coef in params.items()]
+    rows = [[str(name), figure(coef)] for name, coef in params.items()]
     return [*tables, Table(title, ["", "coef"], rows, "lr")]

@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -160,3 +161,20 @@ class NotedSummary(Summary):
         """Render as CSV."""
         notes = _csv([[note] for note in self._paragraphs()])
         return "\n\n".join([*(table.as_csv() for table in self.tables), notes])
+
+
+def figure(value: float) -> str:
+    """Write a number to four decimals, or with an exponent; nothing for NaN."""
+    if np.isnan(value):
+        return ""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def rounded(value: float, decimals: int) -> str:
+    """Round a figure whose small digits do not matter, with an exponent if it is huge."""
+    return f"{value:.2e}" if abs(value) >= 10 ** (8 - decimals) else f"{value:.{decimals}f}"
+
+
+def limit_headings(alpha: float) -> list[str]:
+    """Head the two columns of an interval."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

@@ -1,12 +1,14 @@
 """Inference on coefficients, under statsmodels' names."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
+from scipy import optimize
 
 from mnarstats.errors import OptionError
 from mnarstats.support.options import check_keywords, listing
@@ -17,6 +19,19 @@ if TYPE_CHECKING:
 
 # As in statsmodels: text, a matrix `R`, or `(R, q)`.
 Hypotheses = str | ArrayLike | tuple[ArrayLike, ArrayLike]
+
+
+def _limits(
+    estimates: np.ndarray, errors: np.ndarray, dfs: np.ndarray | float, alpha: float = 0.05
+) -> np.ndarray:
+    """Join Wald's intervals over the rows."""
+    half = errors * [critical_value(alpha, df) for df in np.broadcast_to(dfs, errors.shape[1])]
+    return np.c_[(estimates - half).min(axis=0), (estimates + half).max(axis=0)]
+
+
+def _nearest_zero(ratios: np.ndarray) -> np.ndarray:
+    """Return each column's value nearest to 0, over all that lie between its rows."""
+    return np.clip(0, ratios.min(axis=0), ratios.max(axis=0))
 
 
 class Coefficients(ABC):
@@ -32,6 +47,17 @@ class Coefficients(ABC):
 
     @abstractmethod
     def _dfs(self) -> np.ndarray | float: ...
+
+    def _ends(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return the estimates and their covariance at the ends of any range of assumptions."""
+        return []
+
+    def _spanned(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the estimates and their errors: a row of the fit's own, and one for each end."""
+        own = self.bse.to_numpy()
+        ends = [(params, np.sqrt(cov.diagonal()) + 0 * own) for params, cov in self._ends()]
+        estimates, errors = zip((self.params.to_numpy(), own), *ends, strict=True)
+        return np.array(estimates), np.array(errors)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the coefficients.
@@ -57,14 +83,14 @@ class Coefficients(ABC):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided Wald p-values."""
-        ratios = self.tvalues
+        """The two-sided Wald p-values; under ``blend(Y)``, the largest over its shares."""
+        ratios = _nearest_zero(np.divide(*self._spanned()))
         dfs = np.broadcast_to(self._dfs(), len(ratios))
-        return pd.Series([*map(two_sided_pvalue, ratios.to_numpy(), dfs)], ratios.index, float)
+        return pd.Series([*map(two_sided_pvalue, ratios, dfs)], self.params.index, float)
 
     @check_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald confidence intervals.
+        """Return Wald confidence intervals; under ``blend(Y)``, joined over its shares.
 
         Parameters
         ----------
@@ -76,11 +102,8 @@ class Coefficients(ABC):
         DataFrame
             The lower limits in column 0 and the upper in column 1, as in statsmodels.
         """
-        errors = self.bse
-        half = errors * [
-            critical_value(alpha, df) for df in np.broadcast_to(self._dfs(), len(errors))
-        ]
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        limits = _limits(*self._spanned(), self._dfs(), alpha)
+        return pd.DataFrame(limits, self.params.index)
 
 
 class Contrasts(Coefficients):
@@ -101,17 +124,21 @@ class Contrasts(Coefficients):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            By t under a design with strata, clusters or replicates, and otherwise by z.
+            By t under a design with strata, clusters or replicates, and otherwise by z. Under
+            ``blend(Y)`` the statistic is the least over its shares.
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, gap, covariance = self._contrast(r_matrix)
-        errors, df = np.sqrt(covariance.diagonal()), self._dfs()
+        null, gaps, covariances = self._contrast(r_matrix)
+        errors, df = np.sqrt(np.einsum("kii->ki", covariances)), self._dfs()
+        own = {"effect": gaps[0] + null, "sd": errors[0]}
+        ratios = _nearest_zero(gaps / errors)
         if df == np.inf:
-            return ContrastResults(
-                effect=effect, statistic=gap / errors, sd=errors, distribution="norm"
-            )
-        return ContrastResults(effect=effect, t=gap / errors, sd=errors, df_denom=df)
+            test = ContrastResults(statistic=ratios, distribution="norm", **own)
+        else:
+            test = ContrastResults(t=ratios, df_denom=df, **own)
+        test.conf_int = partial(_limits, gaps + null, errors, df)
+        return test
 
     @check_keywords
     def wald_test(
@@ -132,21 +159,24 @@ class Contrasts(Coefficients):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            The test.
+            The test. Under ``blend(Y)`` its statistic is the least over the shares.
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        _, gap, covariance = self._contrast(r_matrix)
-        errors, df = np.sqrt(covariance.diagonal()), self._dfs()
-        statistic, rank = np.nan, len(gap)
-        if np.isfinite(covariance).all():
-            correlation = covariance / errors / errors[:, None]
-            if np.linalg.matrix_rank(correlation, 1e-10) < rank:
+        _, gaps, covariances = self._contrast(r_matrix)
+        statistic, rank, df = np.nan, gaps.shape[1], self._dfs()
+        if np.isfinite(covariances).all():
+            errors = np.sqrt(covariances[0].diagonal())
+            gaps, correlations = gaps / errors, covariances / errors / errors[:, None]
+            if np.linalg.matrix_rank(correlations[0], 1e-10) < rank:
                 raise OptionError(
                     f"These {rank} hypotheses repeat each other, or outnumber what the design's "
                     "clusters can test at once. Test fewer."
                 )
-            statistic = gap / errors @ np.linalg.solve(correlation, gap / errors)
+            statistic = min(
+                _least_between(gaps[0], gap, correlations[0], correlation)
+                for gap, correlation in zip(gaps, correlations, strict=True)
+            )
         value: Any = float(statistic) if scalar else np.array([[statistic]])
         if not (df < np.inf if use_f is None else use_f):
             return ContrastResults(
@@ -158,7 +188,7 @@ class Contrasts(Coefficients):
         )
 
     def _contrast(self, r_matrix: Hypotheses) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the combinations, their distances from the hypothesis, and their covariance."""
+        """Return the values tested, with the gaps and their covariance at the fit and each end."""
         covariance, params = self._covariance(), self.params
         try:
             constraint = patsy.DesignInfo(list(params.index)).linear_constraint(r_matrix)
@@ -167,10 +197,25 @@ class Contrasts(Coefficients):
                 f"Cannot read the hypothesis {r_matrix!r} ({getattr(error, 'message', error)}). "
                 f"The coefficients are {listing(params.index, 12)}."
             ) from None
-        effect = constraint.coefs @ params.to_numpy()
-        covariance = constraint.coefs @ covariance @ constraint.coefs.T
-        if (covariance.diagonal() <= 0).any():
+        null, matrix = constraint.constants[:, 0], constraint.coefs
+        fits = [(params.to_numpy(), covariance), *self._ends()]
+        covariances = np.array([matrix @ each @ matrix.T for _, each in fits])
+        if (covariances[0].diagonal() <= 0).any():
             raise OptionError(
                 "That hypothesis is about a coefficient that was fixed. Leave it out."
             )
-        return effect, effect - constraint.constants[:, 0], covariance
+        return null, np.array([matrix @ each - null for each, _ in fits]), covariances
+
+
+def _least_between(
+    near: np.ndarray, far: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> float:
+    """Return the least Wald statistic on the line between two fits' gaps and covariances."""
+
+    def wald(at: float) -> float:
+        gap = near + at * (far - near)
+        return float(gap @ np.linalg.solve(first + at * (second - first), gap))
+
+    if np.array_equal(near, far):
+        return wald(0)
+    return min(wald(1), optimize.minimize_scalar(wald, bounds=(0, 1)).fun)

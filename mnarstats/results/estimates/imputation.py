@@ -30,7 +30,7 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
         return [inputs.frame.copy() for _ in range(m)]
     fit = analysis.corrected("impute()")
     if not fit.converged:
-        raise DataError("Cannot impute: the propensity has no root. Refit with a fixed gamma_y.")
+        raise DataError(f"Cannot impute: the propensity has no root. {fit.route.remedies.no_root}.")
     rows, link = np.flatnonzero(inputs.keep), inputs.arguments.loss_link
     if link == "logit" and (name := _binary_column(analysis)):
         # Taking rows keeps the column's own type and labels.

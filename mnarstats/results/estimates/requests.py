@@ -1,7 +1,7 @@
 """From `of=`, `by=` and `q` to labelled estimates."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import cast
 
 import numpy as np
@@ -60,88 +60,92 @@ class Request:
 
     def mean(self, of: str | None) -> Mean | Grouped:
         """Estimate the mean of an expression."""
-        found = self._means(of, total=False)
+        found = self._spanning(self.expression(of))
         return Mean(found, "Mean") if self.labels is None else Grouped(found, self.labels)
 
     def total(self, of: str | None) -> Quantity | Grouped:
         """Estimate its total."""
-        found = self._means(of, total=True)
+        found = self._spanning(self.expression(of, total=True))
         return Quantity(found, "Total") if self.labels is None else Grouped(found, self.labels)
-
-    def _means(self, of: str | None, total: bool) -> Estimates:
-        fit, inputs = self.fit, self.analysis.inputs
-        seen, values = fit.responses.observed, fit.responses.y.copy()
-        if of is not None:
-            rows = inputs.frame.iloc[np.flatnonzero(inputs.keep)[seen]]
-            values[seen] = evaluate_of(of, values[seen], rows, caller_names(0))
-        means, weights = replace(self.groups, values=values, total=total), fit.final_weights
-        is_binary = np.isin(values[seen], (0, 1)).all()
-        sizes = np.array([effective_size(weights[rows]) for rows in self.members])
-        tails = np.zeros(means.n_groups)
-        if isinstance(fit, Corrected) and not is_binary:
-            tails = np.array([tail_allowance(values[rows], weights[rows]) for rows in self.members])
-            if total:
-                tails *= replace(means, values=np.ones(len(values)))(fit)
-
-        def band() -> Band | None:
-            return self._band(
-                lambda at: (means(at), self._linearised_root(differentiable(at), means))
-            )
-
-        shares = sizes if is_binary and not total else None
-        design_df = fit.problem.survey.df
-        return Estimates(
-            means(fit), lambda: self._root(means), band, self.df, design_df, tails, shares
-        )
 
     def quantile(self, q: float) -> Quantity | Grouped:
         """Estimate a quantile of the response."""
         if np.ndim(q):
             raise OptionError("q must be one number. Call quantile() once for each.")
         q = number("q", q, above=0, below=1)
+        found = self._spanning(lambda analysis: self._quantiles(analysis, q))
+        return Quantity(found, "Quantile") if self.labels is None else Grouped(found, self.labels)
+
+    def _spanning(self, estimates: Callable[[Analysis], Estimates]) -> Estimates:
+        ends = self.analysis.ends
+        return replace(estimates(self.analysis), get_ends=lambda: [*map(estimates, ends)])
+
+    def expression(self, of: str | None, total: bool = False) -> Callable[[Analysis], Estimates]:
+        """Evaluate an expression, and return what estimates its mean or total under any fit."""
+        responses, inputs = self.analysis.fit.responses, self.analysis.inputs
+        seen, values = responses.observed, responses.y.copy()
+        if of is not None:
+            rows = inputs.frame.iloc[np.flatnonzero(inputs.keep)[seen]]
+            values[seen] = evaluate_of(of, values[seen], rows, caller_names(0))
+        means = replace(self.groups, values=values, total=total)
+        return lambda analysis: self._averages(analysis, means)
+
+    def _averages(self, analysis: Analysis, means: Means) -> Estimates:
+        fit, values = analysis.fit, means.values
+        weights, is_binary = (
+            fit.final_weights,
+            np.isin(values[fit.responses.observed], (0, 1)).all(),
+        )
+        sizes = np.array([effective_size(weights[rows]) for rows in self.members])
+        tails = np.zeros(means.n_groups)
+        if isinstance(fit, Corrected) and not is_binary:
+            tails = np.array([tail_allowance(values[rows], weights[rows]) for rows in self.members])
+            if means.total:
+                tails *= replace(means, values=np.ones(len(values)))(fit)
+        return Estimates(
+            means(fit),
+            lambda: self._root(analysis, means),
+            lambda: self._band(lambda at: (means(at), self._sandwich(differentiable(at), means))),
+            self.df,
+            fit.problem.survey.df,
+            tails,
+            sizes if is_binary and not means.total else None,
+        )
+
+    def _quantiles(self, analysis: Analysis, q: float) -> Estimates:
         # As in R's survey, Woodruff's interval takes t even for independent rows.
         df = np.minimum(self.df, self.own_df)
         usual = np.array([critical_value(0.05, each) for each in df])
-        found = Quantiles(self.fit, self.groups, q)
-        below = cache(lambda: self._root(found.below))
+        found = Quantiles(analysis.fit, self.groups, q)
+        below = self._root(analysis, found.below)
 
         def at(fit: Corrected) -> tuple[np.ndarray, np.ndarray]:
             there = Quantiles(fit, self.groups, q)
             return there.estimates, there.root(
-                self._linearised_root(differentiable(fit), there.below), usual
+                self._sandwich(differentiable(fit), there.below), usual
             )
 
         def woodruff(critical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return found.limits(critical * np.linalg.norm(below(), axis=1))
+            return found.limits(critical * np.linalg.norm(below, axis=1))
 
-        def root() -> np.ndarray:
-            return found.root(below(), usual)
-
-        if (np.isnan(root()).any(axis=1) & np.isfinite(below()).all(axis=1)).any():
+        root = found.root(below, usual)
+        if (np.isnan(root).any(axis=1) & np.isfinite(below).all(axis=1)).any():
             warn(
                 f"Too few respondents lie beyond the {q:g} quantile to bound it, so a limit and "
                 "the standard error are NaN. Ask for one nearer the middle, or merge groups.",
                 DataWarning,
             )
-        figures = Estimates(
-            found.estimates,
-            root,
-            lambda: self._band(at),
-            df,
-            self.fit.problem.survey.df,
-            woodruff=woodruff,
-        )
-        return (
-            Quantity(figures, "Quantile") if self.labels is None else Grouped(figures, self.labels)
+        design_df = analysis.fit.problem.survey.df
+        return Estimates(
+            found.estimates, lambda: root, lambda: self._band(at), df, design_df, woodruff=woodruff
         )
 
-    def _root(self, means: Means) -> np.ndarray:
-        uncertainty = self.analysis.uncertainty
-        if uncertainty.replicates or not sandwich.covers_mean(self.fit):
-            return self._blinded(uncertainty.refitted_root(means), means)
-        return self._linearised_root(self.fit, means)
+    def _root(self, analysis: Analysis, means: Means) -> np.ndarray:
+        if analysis.uncertainty.replicates or not sandwich.covers_mean(analysis.fit):
+            return self._blinded(analysis.uncertainty.refitted_root(means), means)
+        return self._sandwich(analysis.fit, means)
 
-    def _linearised_root(self, fit: Estimate, means: Means) -> np.ndarray:
+    def _sandwich(self, fit: Estimate, means: Means) -> np.ndarray:
         return self._blinded(symmetric_root(means.linearised(fit).covariance(fit)), means)
 
     def _blinded(self, root: np.ndarray, means: Means) -> np.ndarray:

@@ -7,13 +7,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from mnarstats.errors import DataError, OptionError, RowsNeededError
+from mnarstats.errors import DataError, IdentificationError, OptionError, RowsNeededError
 from mnarstats.formula.columns.plain import as_numbers
 from mnarstats.inference.smearing import Inverse, Original
 from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.specification.inputs import Inputs
 from mnarstats.storage.saving import Rows
+from mnarstats.support.portable import Portable
 
 
 class Model(Protocol):
@@ -35,11 +36,28 @@ class SavedModel(NamedTuple):
     exog_names: list[str]
 
 
-class Analysis:
+class Analysis(Portable):
     """A model, and its inputs, with its fit."""
 
     def __init__(self, model: Model, inputs: Inputs, fit: Estimate) -> None:
         self.model, self.inputs, self.fit, self.uncertainty = model, inputs, fit, Uncertainty(fit)
+
+    def of(self, fit: Estimate) -> "Analysis":
+        """Pair the same model with another fit."""
+        return Analysis(self.model, self.inputs, fit)
+
+    @cached_property
+    def ends(self) -> list["Analysis"]:
+        """The same at the ends of any range of assumptions."""
+        return [*map(self.of, self.fit.ends)] if isinstance(self.fit, Corrected) else []
+
+    @cached_property
+    def rival(self) -> "Analysis | None":
+        """The same under a route that assumes less, if there is one and the data allow it."""
+        with suppress(IdentificationError):
+            if isinstance(self.fit, Corrected) and (fit := self.fit.rival()):
+                return self.of(fit)
+        return None
 
     def series(self, values: np.ndarray, name: str) -> pd.Series:
         """Label one value per row in use."""

@@ -6,16 +6,14 @@ from mnarstats.boosting.learner import Linear
 from mnarstats.diagnostics.separation import separation
 from mnarstats.diagnostics.stopping import stopping
 from mnarstats.errors import ConvergenceWarning
-from mnarstats.inference import sandwich
-from mnarstats.inference.tails import mean_tail
 from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.losses.plain import loss_name
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.results.fitted.overall_mean import record_mean
 from mnarstats.specification.inputs import Inputs
-from mnarstats.storage.record import PropensityRecord, Record
-from mnarstats.support.warn import Note, silence
-from mnarstats.survey.design import effective_size
+from mnarstats.storage.record import MeanRecord, PropensityRecord, Record
+from mnarstats.support.warn import Note
 
 
 def describe(
@@ -37,13 +35,12 @@ def describe(
         *stopping_notes,
         *separation(fit, inputs.spec.layout.names),
     ]
-    std_err = None
-    if uncertainty.replicates or sandwich.covers_mean(fit):
-        with silence():
-            std_err = uncertainty.mean_std_err
-    if uncertainty.complaint:
-        notes.append(Note(uncertainty.complaint, ConvergenceWarning))
-    is_share = np.isin(fit.responses.y, (0, 1)).all()
+    mean, ends = record_mean(uncertainty), [record_mean(end.uncertainty) for end in analysis.ends]
+    if isinstance(fit, Corrected):
+        notes += [note for end in fit.ends for note in end.route.as_end(end.verdict)]
+    complaints = (each.uncertainty.complaint for each in (analysis, *analysis.ends))
+    if complaint := next(filter(None, complaints), ""):
+        notes.append(Note(complaint, ConvergenceWarning))
     gains = np.zeros(len(inputs.spec.layout.terms))
     for step in path.steps:
         if isinstance(step.piece, Linear) and step.piece.term is not None:
@@ -70,20 +67,24 @@ def describe(
         cv_risk=cv_risk,
         term_shares=gains / (gains.sum() or 1) if plan.learner.name == "componentwise" else None,
         respondents_mean=fit.responses.moments()[0],
-        mean=fit.mean,
-        mean_std_err=std_err,
-        propensity=_propensity(fit, uncertainty) if isinstance(fit, Corrected) else None,
+        mean=mean.mean,
+        mean_std_err=mean.std_err,
+        propensity=_propensity(fit, uncertainty, mean, ends)
+        if isinstance(fit, Corrected)
+        else None,
         notes=tuple(note.text for note in notes),
         at_optimum=fit.at_optimum,
         link=arguments.loss_link,
         event=inputs.event,
         whole=arguments.loss_link == "log" and not (fit.responses.y % 1).any(),
-        share_size=effective_size(fit.final_weights) if is_share else None,
+        share_size=mean.share_size,
     )
     return record, notes
 
 
-def _propensity(fit: Corrected, uncertainty: Uncertainty) -> PropensityRecord:
+def _propensity(
+    fit: Corrected, uncertainty: Uncertainty, mean: MeanRecord, ends: list[MeanRecord]
+) -> PropensityRecord:
     verdict, labels, params = fit.verdict, fit.nuisance.labels, fit.gamma
     if fixed := fit.route.fixed:
         params[-1] = fixed[-1]
@@ -101,14 +102,16 @@ def _propensity(fit: Corrected, uncertainty: Uncertainty) -> PropensityRecord:
         covariance=covariance,
         fixed=labels.names[-1] if fixed else None,
         link=fit.nuisance.link.name,
-        converged=fit.converged,
+        converged=fit.converged and not fit.propensity.at_limit,
         status=verdict.status,
         min_weight=float(weights.min()),
         max_weight=float(weights.max()),
         effective_size=fit.effective_size,
-        tail=mean_tail(fit),
+        tail=mean.tail,
         extras=fit.propensity.point.extras(verdict.covariance),
         population=known.size if known else None,
+        ends=tuple(ends),
+        title=fit.route.title,
         fragile=verdict.fragile,
         balance=(*verdict.balance,),
     )

@@ -1,51 +1,63 @@
 """What intervals need: from a saved file if it holds that, and otherwise from the rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from mnarstats.boosting.learner import Predictor
 from mnarstats.errors import IdentificationWarning, OptionError
 from mnarstats.inference.intervals import Estimates
 from mnarstats.inference.scoreset import Band
 from mnarstats.inference.smearing import Original
 from mnarstats.results.fitted.analysis import Analysis, with_rows
+from mnarstats.results.fitted.overall_mean import mean_estimates, record_mean
 from mnarstats.results.fitted.scales import LinkScale, MeanScale, OriginalScale, Scale
-from mnarstats.storage.record import Record, Spread
+from mnarstats.storage.record import MeanRecord, Record, Spread
 from mnarstats.support.options import choice
 from mnarstats.support.warn import warn
 
 
 @dataclass(frozen=True)
 class Variances:
-    """The variances, score-set bands and error laws of one fit."""
+    """The variances, score-set bands and error laws of one fit, or of one `end` of its range."""
 
     record: Record
     spread: Spread
     analysis: Analysis | None
+    end: MeanRecord | None = None
+
+    @cached_property
+    def ends(self) -> list["Variances"]:
+        """The same at the ends of any range of assumptions."""
+        means = () if self.end else self.record.ends
+        spreads = self.spread.ends or [Spread()] * len(means)
+        analyses = self.analysis.ends if self.analysis else [None] * len(means)
+        return [
+            Variances(self.record, *each) for each in zip(spreads, analyses, means, strict=True)
+        ]
+
+    @property
+    def predictor(self) -> Predictor:
+        """The fitted function at an end."""
+        return self.spread.predictor or with_rows(self.analysis, "This interval").fit.predictor
 
     def mean(self) -> Estimates:
         """Return the overall mean, with what its interval needs."""
         record = self.record
-        tail = record.propensity.tail if record.propensity else 0.0
-        sizes = None
-        if record.share_size is not None:
-            # Under other losses than the logistic, Wald's interval serves until it nears 0 or 1.
-            room = 5 * (record.mean_std_err or 0)
-            sizes = (
-                None
-                if record.link != "logit" and room < record.mean < 1 - room
-                else np.array([record.share_size])
-            )
-        df, estimates = np.array([record.df]), np.array([record.mean])
-        return Estimates(
-            estimates,
-            lambda: np.array([[self._mean_std_err()]]),
-            self._mean_band,
-            df,
-            record.df,
-            tail,
-            sizes,
+        own = mean_estimates(
+            self.end or record.overall, record.link, record.df, self._mean_std_err, self._mean_band
         )
+        return replace(own, get_ends=lambda: [end.mean() for end in self.ends])
+
+    @cached_property
+    def rival(self) -> tuple[MeanRecord, ...]:
+        """The mean under a route that assumes less, and then at its ends; if it is to be shown."""
+        facts, analysis = self.record.propensity, self.analysis
+        if self.spread.rival or self.end or not (facts and analysis) or facts.fixed:
+            return self.spread.rival
+        fits = [analysis.rival, *analysis.rival.ends] if analysis.rival else []
+        return tuple(record_mean(each.uncertainty) for each in fits)
 
     def require_optimum(self) -> None:
         """Refuse tests of coefficients that were selected or shrunk."""
@@ -118,10 +130,13 @@ class Variances:
         if self.record.learner == "additive" or self.has_quick_root:
             root, errors = self.coefficient_root(), self.error_quantiles()
         bands = self._mean_band(), self._coefficient_band()
-        return Spread(self._mean_std_err(), root, errors, *bands, self._original())
+        ends = tuple(end.to_save() for end in self.ends)
+        predictor = self.predictor if self.end and root is not None else None
+        own = self._mean_std_err(), root, errors, *bands, self._original()
+        return Spread(*own, ends, predictor, self.rival)
 
     def _mean_std_err(self) -> float:
-        for known in (self.record.mean_std_err, self.spread.mean_std_err):
+        for known in ((self.end or self.record.overall).std_err, self.spread.mean_std_err):
             if known is not None:
                 return known
         return with_rows(self.analysis, "This mean's standard error").uncertainty.mean_std_err

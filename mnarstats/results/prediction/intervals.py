@@ -1,20 +1,29 @@
 """Predictions with their intervals."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from mnarstats.boosting.learner import Predictor
 from mnarstats.formula.new_data import Rows
-from mnarstats.inference.scoreset import Band
+from mnarstats.inference.intervals import hull
+from mnarstats.inference.scoreset import Band, Limits
 from mnarstats.results.fitted.scales import Scale
+from mnarstats.results.fitted.variances import Variances
 from mnarstats.support.options import check_keywords
+from mnarstats.support.warn import silence
 from mnarstats.survey.design import critical_value
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """The fitted function at some rows, offset included, and the `scale` to show it on."""
+    """The fitted function at some rows, offset included, and the `scale` to show it on.
+
+    `errors` has the quantiles of prediction errors, if outcomes are to be bounded too. Intervals
+    span the `ends` of any range of assumptions.
+    """
 
     rows: Rows
     values: np.ndarray
@@ -22,9 +31,44 @@ class Fitted:
     scale: Scale
     df: float
     band: Band | None = None
+    errors: np.ndarray | None = None
+    ends: tuple["Fitted", ...] = ()
+
+    @classmethod
+    def of(
+        cls, variances: Variances, predictor: Predictor, rows: Rows, which: str, outcomes: bool
+    ) -> "Fitted":
+        """Evaluate a fit, and its ends."""
+        errors = variances.error_quantiles() if outcomes else None
+        band, scale = variances.coefficient_band(), variances.scale(which)
+        values, std_err = rows.through(predictor.predict), variances.std_err(rows.matrix)
+        with silence():  # They would repeat the fit's own warnings.
+            ends = [cls.of(end, end.predictor, rows, which, outcomes) for end in variances.ends]
+        return cls(rows, values, std_err, scale, variances.record.df, band, errors, tuple(ends))
+
+    @property
+    def shown(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and their standard errors, after the change of scale."""
+        scale, values = self.scale, self.values
+        return scale.mean(values), np.hypot(self.std_err, scale.noise) * np.abs(scale.slope(values))
 
     def columns(self, alpha: float) -> dict[str, np.ndarray]:
-        """Return the estimates and their intervals, which are built before the change of scale."""
+        """Return statsmodels' columns, for all of the data's rows."""
+        fits = self, *self.ends
+        found = [*self.shown, *hull([each._mean_limits(alpha) for each in fits])]
+        if self.errors is not None:
+            found += hull([each._outcome_limits(alpha) for each in fits])
+        names = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
+        return {k: self.rows.series(v).to_numpy() for k, v in zip(names, found, strict=False)}
+
+    def _mean_limits(self, alpha: float) -> Limits:
         scale, width = self.scale, critical_value(alpha, self.df)
         std_err = np.hypot(self.std_err, scale.noise)
         lower, upper = self.values - width * std_err, self.values + width * std_err
@@ -32,12 +76,15 @@ class Fitted:
             extra = width * (std_err - self.std_err) if scale.noise else 0
             lower, upper = self.band.limits(alpha, self.df, self.rows.matrix)
             lower, upper = lower - extra + self.rows.offset, upper + extra + self.rows.offset
-        lower, upper = np.sort([scale.mean(lower), scale.mean(upper)], axis=0)
-        shown = scale.mean(self.values), std_err * np.abs(scale.slope(self.values)), lower, upper
-        names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper"
-        return {
-            name: self.rows.series(each).to_numpy() for name, each in zip(names, shown, strict=True)
-        }
+        return tuple(np.sort([scale.mean(lower), scale.mean(upper)], axis=0))
+
+    def _outcome_limits(self, alpha: float) -> Limits:
+        least, most, errors = self.values, self.values, cast(np.ndarray, self.errors)
+        if self.band is not None:
+            least, most = self.band.limits(alpha, self.df, self.rows.matrix, noisy=False)
+            least, most = least + self.rows.offset, most + self.rows.offset
+        lower = self.scale.outcome(least, errors, alpha / 2)
+        return tuple(np.sort([lower, self.scale.outcome(most, errors, 1 - alpha / 2)], axis=0))
 
 
 class Prediction:
@@ -51,12 +98,10 @@ class Prediction:
         Its standard error.
     """
 
-    def __init__(self, fitted: Fitted, errors: np.ndarray) -> None:
-        self._fitted, self._errors = fitted, errors
-        scale, rows = fitted.scale, fitted.rows
-        self.predicted_mean = rows.series(scale.mean(fitted.values), "mean")
-        std_err = np.hypot(fitted.std_err, scale.noise) * np.abs(scale.slope(fitted.values))
-        self.se_mean = rows.series(std_err, "mean_se")
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, (mean, std_err) = fitted, fitted.shown
+        self.predicted_mean = fitted.rows.series(mean, "mean")
+        self.se_mean = fitted.rows.series(std_err, "mean_se")
 
     @check_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -73,15 +118,7 @@ class Prediction:
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for the fitted
             function; ``obs_ci_lower`` and ``obs_ci_upper`` for a new outcome, whether or not it
             would be reported. The latter cover on average over rows, not row by row. Both
-            are built on the score set where the interval for the mean is.
+            are built on the score set where the interval for the mean is, and span the shares of
+            ``blend(Y)``.
         """
-        fitted = self._fitted
-        columns, least, most = fitted.columns(alpha), fitted.values, fitted.values
-        if fitted.band is not None:
-            least, most = fitted.band.limits(alpha, fitted.df, fitted.rows.matrix, noisy=False)
-            least, most = least + fitted.rows.offset, most + fitted.rows.offset
-        lower = fitted.scale.outcome(least, self._errors, alpha / 2)
-        upper = fitted.scale.outcome(most, self._errors, 1 - alpha / 2)
-        for name, values in zip(("lower", "upper"), np.sort([lower, upper], axis=0), strict=True):
-            columns[f"obs_ci_{name}"] = fitted.rows.series(values).to_numpy()
-        return pd.DataFrame(columns, index=fitted.rows.index)
+        return pd.DataFrame(self._fitted.columns(alpha), index=self._fitted.rows.index)

@@ -1,4 +1,4 @@
-"""An estimate, and the predictions, over a grid of assumed coefficients of the response."""
+"""A sweep as the user sees it: its table, predictions, tipping point and plot."""
 
 from itertools import product
 
@@ -6,39 +6,39 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from mnarstats.errors import MNARWarning
-from mnarstats.inference.uncertainty import Uncertainty
-from mnarstats.results.fitted.scales import Scale
-from mnarstats.results.prediction.intervals import Fitted
+from mnarstats.errors import MNARWarning, OptionError
 from mnarstats.results.sensitivity import plots
-from mnarstats.results.sensitivity.sweep import Grid, Sweep
-from mnarstats.specification.exposure import new_rows
+from mnarstats.results.sensitivity.grids import STRETCHES, Grid, read_grids
+from mnarstats.results.sensitivity.sweep import Point, Sweep
 from mnarstats.support.figures import Axes, Figure
-from mnarstats.support.options import check_keywords, choice, number
-from mnarstats.support.progress import watched
-from mnarstats.support.types import Data
+from mnarstats.support.options import check_keywords, choice, listing, number
+from mnarstats.support.portable import Portable
+from mnarstats.support.types import Data, Level
 from mnarstats.support.warn import warn
 
 
-class Sensitivity:
-    """A sweep over fixed values of ``gamma_y``, as `MNARResults.sensitivity` returns it.
+class Sensitivity(Portable):
+    """A sweep over assumed values of ``gamma_y`` or ``share``, as ``sensitivity`` returns it.
 
     Attributes
     ----------
     frame : DataFrame
-        One row per value: ``gamma_y``, ``mean``, ``mean_se``, ``mean_ci_lower``,
+        One row per value: ``gamma_y`` or ``share``, ``mean``, ``mean_se``, ``mean_ci_lower``,
         ``mean_ci_upper``, the weights' ``effective_size``, their ``weight_ratio`` to the sample
         (near 1 where the data can bear that value), ``converged``, the implied
         ``nonrespondent_mean``, and ``reliable``, which is False where a fit at that value would
         warn. The estimates are NaN where the propensity has no solution. A ``term`` adds ``coef``,
         ``coef_se``, ``coef_ci_lower`` and ``coef_ci_upper``. With ``by`` there is a row per pair
-        of values, and each level has its ``gamma_y[level]`` and ``nonrespondent_mean[level]``.
+        of values, and each level has its ``gamma_y[level]``, its ``nonrespondent_mean[level]``,
+        and that mean's ``shift[level]`` from missing at random.
     """
 
-    def __init__(self, sweep: Sweep, gamma_y: Grid, scale: Scale) -> None:
-        self._sweep, self._scale = sweep, scale
-        self._points = list(product(*sweep.grids(gamma_y)))
+    def __init__(self, sweep: Sweep, grid: Grid) -> None:
+        self._sweep, self._grids, self._is_default = sweep, read_grids(sweep, grid), grid is None
+        self._points = list(product(*self._grids))
         self.frame = sweep.frame(self._points)
+        if sweep.levels:
+            self.frame = self.frame.join(sweep.shifts(self.frame))
 
     def __repr__(self) -> str:
         return repr(self.frame)
@@ -55,24 +55,27 @@ class Sensitivity:
         Returns
         -------
         DataFrame
-            One row per value and row of `data`, under the index of `data`: ``gamma_y``,
-            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+            One row per value and row of `data`, under the index of `data`: ``gamma_y`` or
+            ``share``, ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
         """
-        sweep, tables = self._sweep, []
-        rows = new_rows(sweep.analysis.inputs.spec, data)
-        for point in watched(self._points, "sensitivity", len(self._points)):
-            values = errors = np.full(len(rows.matrix), np.nan)
-            if (fit := sweep.at(point)).converged:
-                values = rows.through(fit.predictor.predict)
-                errors = Uncertainty(fit).prediction_std_err(rows.matrix)
-            fitted = Fitted(rows, values, errors, self._scale, fit.problem.survey.df)
-            columns = dict(zip(sweep.axes, point, strict=True)) | fitted.columns(sweep.alpha)
-            tables.append(pd.DataFrame(columns, rows.index))
+        tables = self._sweep.predict(self._points, data)
+        for table, point in zip(tables, self._points, strict=True):
+            for position, (name, value) in enumerate(zip(self._sweep.columns, point, strict=True)):
+                table.insert(position, name, value)
         return pd.concat(tables)
 
     @check_keywords
-    def tipping_point(self, value: float, limit: str | None = None) -> float | pd.Series:
-        """Find the ``gamma_y`` at which the mean, or the ``term``, equals a value.
+    def tipping_point(
+        self,
+        value: float,
+        limit: str | None = None,
+        *,
+        arm: Level | None = None,
+        units: str = "assumption",
+    ) -> float | pd.Series:
+        """Find the ``gamma_y`` or ``share`` at which the mean, or the ``term``, equals a value.
+
+        A grid that you gave is searched within its range; the default one up to eight times as far.
 
         Parameters
         ----------
@@ -80,39 +83,44 @@ class Sensitivity:
             The value at which a conclusion would change.
         limit : {None, "lower", "upper"}
             Follow that confidence limit in place of the estimate.
+        arm : optional
+            With ``by``, the level to search along. By default the second, unless that has one
+            value in the grid, or no dropouts.
+        units : {"assumption", "response"}
+            ``"response"`` gives the shift of the nonrespondents' mean from missing at random, as
+            trial reports do.
 
         Returns
         -------
         float or Series
-            The crossing nearest to 0; NaN if the grid has none, with a warning if it has none at
-            all. With ``by``, the second level's crossing at each value of the first level's.
+            The crossing nearest to 0; NaN if there is none, with a warning if there is none at
+            all. With ``by``, that level's crossing at each ``gamma_y`` of the other's.
         """
-        value, sweep = number("value", value), self._sweep
-        column = sweep.target
+        value, sweep, axis = number("value", value), self._sweep, self._axis_of(arm)
+        shifted, column = (
+            choice("units", units, ["assumption", "response"]) == "response",
+            sweep.target,
+        )
         if limit is not None:
             column += f"_ci_{choice('limit', limit, ['lower', 'upper'])}"
-        if len(sweep.axes) == 1:
-            found: float | pd.Series = self._crossing(self.frame, (), column, value)
-        else:
-            lines = {
-                held: self._crossing(line, (held,), column, value)
-                for held, line in self.frame.groupby(sweep.axes[0])
-            }
-            found = pd.Series(lines, name=sweep.axes[1]).rename_axis(sweep.axes[0])
-        if np.isnan(found).all():
-            warn(
-                f"The {column} stays between {self.frame[column].min():.4g} and "
-                f"{self.frame[column].max():.4g} on this grid and never reaches {value:g}. Pass a "
-                "wider gamma_y to look further.",
-                MNARWarning,
-            )
-        return found
+        name, found = f"shift{sweep.suffixes[axis]}" if shifted else sweep.columns[axis], {}
+        for held in sorted(set(self._grids[1 - axis])) if sweep.levels else [0.0]:
+            found[held] = (point := self._crossing(axis, held, column, value))[axis]
+            if shifted and not np.isnan(found[held]):
+                found[held] = sweep.shifts(pd.DataFrame([sweep.row(point)[0]]))[name].item()
+        if np.isnan(list(found.values())).all():
+            warn(self._no_crossing(axis, column, value), MNARWarning)
+        if not sweep.levels:
+            return found[0.0]
+        return pd.Series(found, name=name).rename_axis(sweep.columns[1 - axis])
 
     @check_keywords
-    def plot(self, ax: Axes | None = None, *, value: float | None = None) -> Figure:
-        """Plot the estimate against ``gamma_y``, marking the fit and unreliable rows.
+    def plot(
+        self, ax: Axes | None = None, *, value: float | None = None, units: str | None = None
+    ) -> Figure:
+        """Plot the estimate against the assumption, marking the fit and unreliable rows.
 
-        With ``by`` it is a map over both levels' values.
+        With ``by`` it is a map over both levels.
 
         Parameters
         ----------
@@ -121,31 +129,79 @@ class Sensitivity:
         value : float, optional
             Draw this value; on a map, the boundary at which the interval reaches it. For a
             ``term`` it is 0 by default.
+        units : {"assumption", "response"}, optional
+            ``"response"`` puts the shift of the nonrespondents' mean on the axes, which is a map's
+            default, in place of ``gamma_y`` or ``share``.
 
         Returns
         -------
         Figure
             The figure drawn on.
         """
-        if value is not None or self._sweep.position is not None:
-            value = number("value", 0.0 if value is None else value)
-        draw = plots.two_way if self._sweep.levels else plots.one_way
-        return draw(self.frame, self._sweep, value, ax)
+        sweep, frame = self._sweep, self.frame
+        value = sweep.null if value is None else number("value", value)
+        units = units or ("response" if sweep.levels else "assumption")
+        shifted = choice("units", units, ["assumption", "response"]) == "response"
+        if not sweep.levels:
+            frame = frame.join(sweep.shifts(frame)) if shifted else frame
+        if len(sweep.varying) == 2:
+            return plots.two_way(frame, sweep, value, shifted, ax)
+        return plots.one_way(
+            frame.drop_duplicates(sweep.columns[sweep.varying[0]]), sweep, value, shifted, ax
+        )
 
-    def _crossing(
-        self, line: pd.DataFrame, held: tuple[float, ...], column: str, value: float
-    ) -> float:
-        sweep = self._sweep
-
-        def gap(gamma_y: float) -> float:
-            fit = sweep.at((*held, gamma_y))
-            return float((fit.mean if column == "mean" else sweep.followed(fit)[column]) - value)
-
-        solved = line.dropna(subset=column).sort_values(sweep.axes[-1])
-        grid, gaps = solved[sweep.axes[-1]].to_numpy(), solved[column].to_numpy() - value
-        found = list(grid[gaps == 0])
-        for j in np.flatnonzero(gaps[:-1] * gaps[1:] < 0):
-            found.append(
-                optimize.brentq(gap, grid[j], grid[j + 1], xtol=1e-9 * (grid[j + 1] - grid[j]))
+    def _axis_of(self, arm: Level | None) -> int:
+        levels = self._sweep.levels
+        if arm is None:
+            free = [axis for axis in self._sweep.varying if len(set(self._grids[axis])) > 1]
+            return (free or self._sweep.varying)[-1]
+        if arm not in levels:
+            raise OptionError(
+                f"arm goes with by=, and is one of its levels: {listing(levels) or 'none'}."
             )
-        return float(min(found, key=abs, default=np.nan))
+        return levels.index(arm)
+
+    def _crossing(self, axis: int, held: float, column: str, value: float) -> Point:
+        """Search one line of the grid, on which any other arm is `held`."""
+        sweep, frame = self._sweep, self.frame
+
+        def at(place: float) -> Point:
+            return tuple(place if j == axis else held for j in range(len(sweep.columns)))
+
+        def gap(place: float) -> float:
+            return sweep.followed(at(place), limits=column != sweep.target)[column] - value
+
+        line = frame[frame[sweep.columns[1 - axis]] == held] if sweep.levels else frame
+        gaps = dict(zip(line[sweep.columns[axis]], line[column] - value, strict=True))
+        further = self._is_default and np.isinf(sweep.axis.bounds).all()
+        for stretch in STRETCHES if further else STRETCHES[:1]:
+            if stretch > 1:
+                gaps |= {
+                    end: gap(end)
+                    for end in stretch * sweep.reach * np.array([-1, 1])
+                    if end not in gaps
+                }
+            grid, sizes = pd.Series(gaps).dropna().sort_index().reset_index().to_numpy().T
+            found = list(grid[sizes == 0])
+            for j in np.flatnonzero(sizes[:-1] * sizes[1:] < 0):
+                found.append(
+                    optimize.brentq(gap, grid[j], grid[j + 1], xtol=1e-9 * (grid[j + 1] - grid[j]))
+                )
+            if found:
+                break
+        return at(float(min(found, key=abs, default=np.nan)))
+
+    def _no_crossing(self, axis: int, column: str, value: float) -> str:
+        sweep, values, grid = self._sweep, self.frame[column], self._grids[axis]
+        low, high = np.clip(
+            4 * (max(np.abs(grid)) or sweep.reach) * np.array([-1, 1]), *sweep.axis.bounds
+        )
+        remedy = f"To look further, pass {sweep.axis.name}=np.linspace({low:.3g}, {high:.3g}, 11)."
+        if axis not in sweep.varying:
+            remedy = "That arm has no dropouts; name the other with arm=."
+        elif min(grid) <= low and high <= max(grid):
+            remedy = f"No {sweep.axis.name} changes that conclusion."
+        return (
+            f"Along {sweep.columns[axis]}, the {column} never reaches {value:g}: on this grid it "
+            f"lies between {values.min():.4g} and {values.max():.4g}. {remedy}"
+        )

@@ -1,10 +1,9 @@
 """Plots of a sensitivity analysis."""
 
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 
-from mnarstats.boosting.learner import Linear
 from mnarstats.errors import OptionError
 from mnarstats.results.sensitivity.sweep import Sweep
 from mnarstats.support.figures import COLOURS, GREY, Axes, Figure, literal, single, style
@@ -12,53 +11,59 @@ from mnarstats.support.figures import COLOURS, GREY, Axes, Figure, literal, sing
 _UNRELIABLE: dict[str, Any] = {"color": COLOURS[1], "label": "unreliable: a fit here would warn"}
 
 
-def one_way(frame: pd.DataFrame, sweep: Sweep, value: float | None, ax: Axes | None) -> Figure:
-    """Plot the estimate and its band against the assumed coefficient."""
-    fit, name, labels = sweep.fit, sweep.target, sweep.fit.nuisance.labels
+def _axis(sweep: Sweep, axis: int, shifted: bool) -> tuple[str, str]:
+    """Return the column that goes along an axis, and its label."""
+    where = f" where {sweep.by} = {sweep.levels[axis]}" if sweep.levels else ""
+    if shifted:
+        label = f"Shift in the missing {sweep.response}{where}"
+        return f"shift{sweep.suffixes[axis]}", literal(label)
+    return sweep.columns[axis], literal(f"{sweep.axis.name}{where}" if where else sweep.axis.label)
+
+
+def one_way(
+    frame: pd.DataFrame, sweep: Sweep, value: float | None, shifted: bool, ax: Axes | None
+) -> Figure:
+    """Plot the estimate and its band against the assumption."""
+    (along, label), name = _axis(sweep, sweep.varying[0], shifted), sweep.target
     figure, ax = single(ax)
-    frame = frame.sort_values("gamma_y")
-    ax.plot(
-        frame["gamma_y"],
-        frame[name],
-        marker=".",
-        label="mean" if name == "mean" else "estimate",
-        **style(0),
-    )
+    frame, shown = frame.sort_values(along), "mean" if name == "mean" else "estimate"
+    ax.plot(frame[along], frame[name], marker=".", label=shown, **style(0))
     limits = frame[f"{name}_ci_lower"], frame[f"{name}_ci_upper"]
-    label = f"{100 * (1 - sweep.alpha):g}% interval"
-    ax.fill_between(
-        frame["gamma_y"], *limits, color=COLOURS[0], alpha=0.2, linewidth=0, label=label
-    )
+    level = f"{100 * (1 - sweep.alpha):g}% interval"
+    ax.fill_between(frame[along], *limits, color=COLOURS[0], alpha=0.2, linewidth=0, label=level)
     if len(doubtful := frame[~frame["reliable"] & frame["converged"]]):
-        ax.plot(doubtful["gamma_y"], doubtful[name], "x", **_UNRELIABLE)
-    # With other terms in Y still estimated, 0 is not missing at random.
-    if labels.n_varying == 1:
-        ax.axvline(0, color=GREY, linestyle=":", label="missing at random")
+        ax.plot(doubtful[along], doubtful[name], "x", **_UNRELIABLE)
+    for number, (place, meaning) in enumerate(sweep.axis.meanings.items()):
+        if not (shifted and place):
+            ax.axvline(place, color=GREY, linestyle=(":", "-.")[number], label=meaning)
     if value is not None:
         ax.axhline(value, color=GREY, linewidth=1)
-    own = fit.mean if sweep.position is None else cast(Linear, fit.predictor).coef[sweep.position]
-    label = "as fixed in the fit" if fit.route.fixed else "fitted"
-    ax.plot(fit.gamma[-1], own, "D", color="black", label=label)
-    ax.set(
-        xlabel=literal(f"Assumed coefficient of {labels.names[-1]} (gamma_y)"),
-        ylabel=literal(sweep.label),
-    )
+    if not (shifted or sweep.levels) and (mark := sweep.mark()):
+        ax.plot(mark.place, mark.estimate, "D", color="black", label=mark.label)
+    ax.set(xlabel=label, ylabel=literal(sweep.label))
     ax.legend()
     return figure
 
 
-def two_way(frame: pd.DataFrame, sweep: Sweep, value: float | None, ax: Axes | None) -> Figure:
-    """Map the estimate over both arms' coefficients, with the boundary where a limit is `value`."""
-    first, second = sweep.axes
-    columns = [sweep.target, f"{sweep.target}_ci_lower", f"{sweep.target}_ci_upper"]
-    table = frame.groupby([second, first])[columns].first().unstack()
-    estimate, lower, upper = (table[column] for column in columns)
+def two_way(
+    frame: pd.DataFrame, sweep: Sweep, value: float | None, shifted: bool, ax: Axes | None
+) -> Figure:
+    """Map the estimate over both arms, with the boundary where a limit is `value`."""
+    (first, x_label), (second, y_label) = (_axis(sweep, axis, shifted) for axis in (0, 1))
+    table = (
+        frame.drop_duplicates(sweep.columns).set_index(sweep.columns[::-1], drop=False).unstack()
+    )
+    estimate, lower, upper = (table[sweep.target + end] for end in ("", "_ci_lower", "_ci_upper"))
     if min(estimate.shape) < 2 or estimate.isna().all(axis=None):
         raise OptionError(
             "The map needs two or more solved values for each level. Use a fuller grid."
         )
     figure, ax = single(ax)
-    x, y = estimate.columns.to_numpy(), estimate.index.to_numpy()
+    # A point without a solution has no shift. It is left blank, at its neighbours' place.
+    x, y = (
+        table[name].ffill().bfill().ffill(axis=1).bfill(axis=1).to_numpy()
+        for name in (first, second)
+    )
     shading = ax.contourf(x, y, estimate.to_numpy(), 10, cmap="cividis", alpha=0.65)
     ax.figure.colorbar(shading, ax=ax, label=literal(sweep.label))
     if value is not None:
@@ -80,8 +85,7 @@ def two_way(frame: pd.DataFrame, sweep: Sweep, value: float | None, ax: Axes | N
     if len(doubtful := frame[~frame["reliable"]]):
         ax.plot(doubtful[first], doubtful[second], "x", markersize=4, clip_on=False, **_UNRELIABLE)
     ax.plot(0, 0, "o", color="white", markeredgecolor="black", label="missing at random")
-    names = [literal(f"gamma_y where {sweep.by} = {level}") for level in sweep.levels]
-    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.set(xlabel=x_label, ylabel=y_label)
     # The map fills the axes, so a legend inside would hide part of the boundary.
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     return figure

@@ -1,197 +1,123 @@
-"""Fits at assumed coefficients of the response: one for all rows, or one for each of two arms."""
+"""What any sensitivity analysis provides: one row of estimates for each point of a grid."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import cast
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from mnarstats.boosting.learner import Linear
-from mnarstats.diagnostics.checks import assess
-from mnarstats.errors import (
-    ConvergenceWarning,
-    IdentificationError,
-    IdentificationWarning,
-    MNARWarning,
-    ModelWarning,
-    OptionError,
-    WeightWarning,
-)
-from mnarstats.inference.tails import mean_tail
-from mnarstats.inference.uncertainty import Uncertainty
-from mnarstats.nuisance.routes.fixed import Fixed
-from mnarstats.nuisance.solving.profile import default_grid
-from mnarstats.pipeline import Corrected, estimate
-from mnarstats.results.estimates.requests import levels_of
-from mnarstats.results.fitted.analysis import Analysis
-from mnarstats.specification.missingness import split_by_arm
-from mnarstats.support.options import listing, number, suggest
+from mnarstats.errors import ConvergenceWarning, IdentificationWarning, ModelWarning, WeightWarning
+from mnarstats.inference.intervals import Estimates
+from mnarstats.nuisance.routes.interface import Axis
 from mnarstats.support.progress import watched
-from mnarstats.support.types import Level
-from mnarstats.support.warn import warn
-from mnarstats.survey.design import critical_value
+from mnarstats.support.types import Data, Level
+from mnarstats.support.warn import Note, warn
 
-# Values to assume: the same for all, or by level.
-Grid = ArrayLike | Mapping[Level, ArrayLike] | None
-# From the gravest down. Warnings about the data itself say nothing of one value.
-_DOUBTS: dict[type[MNARWarning], str] = {
-    ConvergenceWarning: "the propensity has no solution, and the row is NaN",
-    WeightWarning: "a few weights dominate, or their total is off",
-    ModelWarning: "the data contradict the model",
-    IdentificationWarning: "the other terms in Y are not well identified",
-}
+Point = tuple[float, ...]
+Row = dict[str, float]
+
+_GRAVEST_FIRST = [ConvergenceWarning, WeightWarning, ModelWarning, IdentificationWarning]
 
 
-def interval_columns(
-    mean: float, std_err: float, width: float, tail: float = 0.0, name: str = "mean"
-) -> dict[str, float]:
-    """Return statsmodels' columns for estimates and intervals of `width` standard errors.
+class Mark(NamedTuple):
+    """Where the fit itself lies on a plot of the sweep."""
 
-    `tail` is the signed room for a heavy tail at the 95% level.
-    """
-    room = tail * width / 1.96
-    return {
-        name: mean,
-        f"{name}_se": std_err,
-        f"{name}_ci_lower": mean - width * std_err + np.minimum(room, 0),
-        f"{name}_ci_upper": mean + width * std_err + np.maximum(room, 0),
-    }
+    place: float
+    estimate: float
+    label: str
 
 
-class Sweep:
-    """Makes one row of a sensitivity analysis per point, which has one value for each of `axes`.
+class Sweep(ABC):
+    """Refits at points, each of which has a value of the `axis` for all rows or for each arm.
 
     Attributes
     ----------
-    axes : list of str
-        The columns that hold a point: ``gamma_y``, or one for each of the `levels`.
-    target : str
-        The column that is followed: ``mean``, or ``coef``.
+    levels : list
+        The two arms, of the column `by`, if there are any.
+    varying : list of int
+        The positions in a point that matter: an arm without dropouts has no say.
+    target, label : str
+        The column that is followed, ``mean`` or ``coef``, and what a plot calls it.
+    null : float or None
+        The value at which a conclusion is taken to change, unless the user names another.
+    reach : float
+        The half-width of the usual grid, if the axis has no bounds.
     """
 
-    def __init__(self, analysis: Analysis, term: str | None, by: str | None, alpha: float) -> None:
-        self.analysis, self.fit, self.by = analysis, analysis.corrected("sensitivity()"), by
-        self.fit.nuisance.labels.require_one_coefficient("sensitivity()")
-        self.alpha, self.margin = alpha, critical_value(alpha, self.fit.problem.survey.df)
-        self.position = None if term is None else _position(analysis, term)
-        self.target, self.label = "mean", f"Mean of {analysis.inputs.response}"
-        if self.position is not None:
-            self.target = "coef"
-            self.label = f"Coefficient of {analysis.inputs.spec.layout.names[self.position]}"
-        self.levels: list[Level] = []
-        if by is not None:
-            self.arm, self.levels = (
-                levels_of(analysis, by) if isinstance(by, str) else (np.empty(0), [])
-            )
-            if len(self.levels) != 2 or (self.arm < 0).any():
-                raise OptionError(
-                    f"by={by!r} must name a column with two levels and no gaps, but it has "
-                    f"{len(self.levels)} levels. Compare two arms at a time."
-                )
-            arms = [f"{by}={level}" for level in self.levels]
-            self.split = split_by_arm(self.fit.nuisance, self.fit.responses, self.arm == 1, arms)
-        self.axes = [f"gamma_y[{level}]" for level in self.levels] or ["gamma_y"]
+    axis: Axis
+    by: str | None
+    levels: list[Level]
+    varying: list[int]
+    target: str
+    label: str
+    response: str
+    null: float | None
+    reach: float
+    alpha: float
+    n_rows: int
 
-    def grids(self, gamma_y: Grid) -> list[list[float]]:
-        """Read the values to assume along each axis."""
-        if gamma_y is None:
-            gamma_y = default_grid(self.fit.propensity.point)[:: len(self.axes)]
-        given = [gamma_y] * len(self.axes)
-        if isinstance(gamma_y, Mapping):
-            if not self.levels or set(gamma_y) != set(self.levels):
-                raise OptionError(
-                    f"A dict of gamma_y goes with by=, and its keys are the levels {self.levels}."
-                )
-            given = [gamma_y[level] for level in self.levels]
-        grids = [
-            [number("Each gamma_y", value) for value in np.ravel(np.asarray(each, dtype=object))]
-            for each in given
-        ]
-        if not all(grids):
-            raise OptionError("gamma_y is empty. Give some values, or None for the default grid.")
-        return grids
+    @property
+    def columns(self) -> list[str]:
+        """The columns that hold a point."""
+        return [f"{self.axis.name}[{level}]" for level in self.levels] or [self.axis.name]
 
-    def at(self, point: Sequence[float]) -> Corrected:
-        """Refit. Nothing is kept, since every fit holds arrays as long as the data."""
-        if not self.levels:
-            return self.fit.at_gamma(point[0])
-        problem = replace(
-            self.fit.problem, nuisance=replace(self.split, route=Fixed(self.fit.route, *point))
-        )
-        return cast(Corrected, estimate(problem, self.fit.settings))
+    @property
+    def suffixes(self) -> list[str]:
+        """What tells each arm's columns apart."""
+        return [f"[{level}]" for level in self.levels] or [""]
 
-    def followed(self, fit: Corrected) -> dict[str, float]:
-        """Return the columns of the estimate that is followed."""
-        if self.position is None or not fit.converged:
-            return self._mean_columns(fit, self.target)
-        root = Uncertainty(fit).coefficient_root[self.position]
-        coef = cast(Linear, fit.predictor).coef[self.position]
-        return interval_columns(coef, float(np.linalg.norm(root)), self.margin, name="coef")
+    @abstractmethod
+    def followed(self, point: Point, limits: bool = True) -> Row:
+        """Return the target, with its interval unless `limits` is false; NaN without a solution."""
 
-    def frame(self, points: list[tuple[float, ...]]) -> pd.DataFrame:
-        """Fit at every point, and warn once for all at which a direct fit would."""
-        doubts = Counter[type[MNARWarning]]()
-        frame = pd.DataFrame(
-            [self._row(point, doubts) for point in watched(points, "sensitivity", len(points))]
-        )
+    @abstractmethod
+    def row(self, point: Point) -> tuple[Row, list[Note]]:
+        """Return all that is shown of a point, and what a direct fit there would note."""
+
+    @abstractmethod
+    def predict(self, points: list[Point], data: Data) -> list[pd.DataFrame]:
+        """Predict at each point."""
+
+    @abstractmethod
+    def mark(self) -> Mark | None:
+        """Return the fit's own place, if it has one."""
+
+    def frame(self, points: list[Point]) -> pd.DataFrame:
+        """Fit at every point, and warn once of all at which a direct fit would."""
+        rows, doubts = [], dict[str, list[tuple[Point, Note]]]()
+        for point in watched(points, "sensitivity", len(points)):
+            row, notes = self.row(point)
+            notes = [note for note in notes if note.category and not note.about_data]
+            rows.append(dict(zip(self.columns, point, strict=True)) | row | {"reliable": not notes})
+            for note in notes:
+                # A doubt's opening words are the same whatever its figures.
+                doubts.setdefault(note.text[:14], []).append((point, note))
         if doubts:
-            reasons = (
-                f"at {doubts[kind]} of {len(frame)} values, {text}"
-                for kind, text in _DOUBTS.items()
-                if doubts[kind]
+            reasons = " ".join(
+                f"At {len(each)} of {len(points)} values, such as {self._spell(each[0][0])}: "
+                f"{each[0][1].text}"
+                for each in doubts.values()
             )
+            kinds = {each[0][1].category for each in doubts.values()}
             warn(
-                f"A direct fit would warn at some values of gamma_y: {'; '.join(reasons)}. "
-                "Those rows have reliable=False; fit with such a gamma_y for the details.",
-                next(kind for kind in _DOUBTS if doubts[kind]),
+                f"A direct fit would warn at some values of {self.axis.name}, whose rows have "
+                f"reliable=False. {reasons}",
+                next((kind for kind in _GRAVEST_FIRST if kind in kinds), ModelWarning),
             )
-        return frame
+        return pd.DataFrame(rows)
 
-    def _mean_columns(self, fit: Corrected, name: str = "mean") -> dict[str, float]:
-        if not fit.converged:
-            return interval_columns(np.nan, np.nan, self.margin, name=name)
-        tail = mean_tail(fit)
-        return interval_columns(fit.mean, Uncertainty(fit).mean_std_err, self.margin, tail)
+    def shifts(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return how far each arm's nonrespondents lie from their mean at the axis's 0."""
+        base = self.row((0.0,) * len(self.columns))[0]
+        names = {f"shift{each}": f"nonrespondent_mean{each}" for each in self.suffixes}
+        return pd.DataFrame({shift: rows[name] - base[name] for shift, name in names.items()})
 
-    def _row(
-        self, point: tuple[float, ...], doubts: Counter[type[MNARWarning]]
-    ) -> dict[str, float]:
-        fit = self.at(point)
-        kinds: set[type[MNARWarning]] = {ConvergenceWarning}
-        if fit.converged:
-            try:
-                notes = assess(fit, self.analysis.inputs)
-                kinds = {note.category for note in notes if note.category in _DOUBTS}
-            except IdentificationError:
-                kinds = {IdentificationWarning}
-        doubts.update(kinds)
-        known = 1.0 if fit.converged else np.nan
-        implied = {"nonrespondent_mean": fit.nonrespondent_mean()}
-        for code, level in enumerate(self.levels):
-            implied[f"nonrespondent_mean[{level}]"] = fit.nonrespondent_mean(self.arm == code)
-        return {
-            **dict(zip(self.axes, point, strict=True)),
-            **self.followed(fit),
-            **(self._mean_columns(fit) if self.position is not None else {}),
-            "effective_size": known * fit.effective_size,
-            "weight_ratio": known * fit.weight_ratio,
-            "converged": fit.converged,
-            **{name: known * value for name, value in implied.items()},
-            "reliable": not kinds,
-        }
+    def _spell(self, point: Point) -> str:
+        return " and ".join(f"{k} = {v:.3g}" for k, v in zip(self.columns, point, strict=True))
 
 
-def _position(analysis: Analysis, term: str) -> int:
-    """Find a coefficient by its name, or by that of a term with one column."""
-    layout = analysis.inputs.spec.layout
-    names = layout.names
-    bare = {each.label: each.names[0] for each in layout.terms if len(each.names) == 1}
-    if not isinstance(term, str) or (name := term if term in names else bare.get(term)) is None:
-        raise OptionError(
-            f"term={term!r} is not one coefficient among "
-            f"{listing(names, 12)}.{suggest(term, names)}"
-        )
-    return names.index(name)
+def interval_columns(name: str, found: Estimates | None, alpha: float) -> Row:
+    """Return statsmodels' columns for one estimate, or NaN for none."""
+    values = np.r_[found.estimates, found.std_errs, *found.limits(alpha)] if found else [np.nan] * 4
+    ends = "", "_se", "_ci_lower", "_ci_upper"
+    return {name + end: float(value) for end, value in zip(ends, values, strict=True)}

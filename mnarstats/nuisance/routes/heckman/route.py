@@ -21,6 +21,7 @@ class Heckman(Paper):
     """Maximum likelihood, identified by the excluded variables and joint normality."""
 
     name, usual_link, refuses = "HeckmanOutcome", "probit", ("sensitivity(by=)",)
+    title = "Selection equation"
 
     def __init__(
         self, request: Request, identifiers: Identifiers, written: Dependence, responses: Responses

@@ -1,0 +1,101 @@
+"""The two things that a blend mixes: the response's normal score, and its prediction."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mnarstats.nuisance.outcomes.regression import Cell, NormalDensity
+from mnarstats.nuisance.responses import Responses
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.quantiles import normal_scores
+
+# The scores' own sampling error is followed in at most this many groups of responses.
+_BINS = 200
+
+
+class Proxy:
+    """The predicted score `p` and the score `e`, net of the missingness covariates.
+
+    Both have unit variance among the respondents. Unless it `exists`, the covariates express all
+    of the prediction.
+    """
+
+    def __init__(
+        self, covariates: np.ndarray, cells: tuple[Cell, ...], responses: Responses
+    ) -> None:
+        self.covariates, self.responses = covariates, responses
+        self.weights = weights = responses.respondent_weights
+        self.shares, self.used = weights / weights.sum(), np.flatnonzero(weights)
+        self.values, self.scores, own = normal_scores(responses.y[self.used], weights[self.used])
+        self.q = np.zeros(len(weights))
+        self.q[self.used] = own
+        left_out = responses.observed & (weights == 0)
+        self.q[left_out] = np.interp(responses.y[left_out], self.values, self.scores)
+        self.regression = NormalDensity(cells).fit(replace(responses, y=self.q))
+        self.basis = orthonormalize(covariates, weights)
+        self.level = covariates @ self.basis.solve((weights * self.regression.mean) @ covariates)
+        p, e = self.regression.mean - self.level, self.q - self.level
+        self.p_scale, self.e_scale = np.sqrt(self.shares @ p**2), np.sqrt(self.shares @ e**2)
+        self.exists = bool(self.p_scale > 1e-7 and self.e_scale > 1e-7)
+        self.p, self.e = p / max(self.p_scale, 1e-7), e / max(self.e_scale, 1e-7)
+
+    @property
+    def correlation(self) -> float:
+        """That of `p` and `e` among the respondents."""
+        return float(self.shares @ (self.p * self.e))
+
+    def index(self, share: float, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the blend, as one column, had some rows these responses."""
+        e = (np.interp(y, self.values, self.scores) - self.level[rows]) / self.e_scale
+        return ((1 - share) * self.p[rows] + share * e)[:, None]
+
+    def influence(
+        self, share: float, on_index: np.ndarray, on_p: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Return each row's influence on `on_index' index + on_p' p`, by way of estimating them.
+
+        The sums in `on_p` must not move with the covariates or with `p`'s own scale.
+        """
+        p, e, shares, covariates = self.p, self.e, self.shares, self.covariates
+        by_p, by_e = (1 - share) / self.p_scale, share / self.e_scale
+        # Backwards through the steps: the scales, the level, the regression, the scores.
+        on_scales = np.array([-by_p * p, -by_e * e]) @ on_index
+        on_level = -(by_p + by_e) * (covariates.T @ on_index)
+        on_level = self.basis.solve(on_level - np.outer((shares * e) @ covariates, on_scales[1]))
+        leveled = self.weights[:, None] * (covariates @ on_level)
+        on_mean = by_p * on_index + on_p / self.p_scale + leveled
+        on_mean = on_mean + (shares * p)[:, None] @ on_scales[:1]
+        fitted = self.weights[:, None] * self.regression.pull(on_mean)
+        on_scores = by_e * on_index + fitted + (shares * e)[:, None] @ on_scales[1:]
+        spreads = np.array([self.p_scale * (p * p - 1), self.e_scale * (e * e - 1)]) * (shares / 2)
+        return (
+            spreads.T @ on_scales
+            + (self.p_scale * p)[:, None] * leveled
+            + (self.q - self.regression.mean)[:, None] * fitted
+            + self._through_ranks(on_scores)
+        )
+
+    @cached_property
+    def _bins(self) -> tuple[sparse.csr_array, sparse.csc_array]:
+        """Each respondent's share in its group of responses, and its score's slope in its rank."""
+        q, n = self.q[self.used], len(self.q)
+        if len(self.scores) <= _BINS:
+            codes = np.searchsorted(self.scores, q)
+        else:
+            codes = ((q - self.scores[0]) * ((_BINS - 1) / np.ptp(self.scores))).astype(int)
+        starts, shape = np.r_[0, np.cumsum(self.weights > 0)], (n, codes.max() + 1)
+        slopes = np.sqrt(2 * np.pi) * np.exp(q * q / 2)
+        member, moves = (
+            sparse.csr_array((each, codes, starts), shape)
+            for each in (self.shares[self.used], slopes)
+        )
+        return member, moves.T
+
+    def _through_ranks(self, on_scores: np.ndarray) -> np.ndarray:
+        member, moves = self._bins
+        on_ranks, mass = moves @ on_scores, member.sum(axis=0)
+        # A row raises the midrank of all groups above its own, and of that by half.
+        above = on_ranks.sum(axis=0) - np.cumsum(on_ranks, axis=0) + on_ranks / 2
+        return member @ (above - mass @ above)

@@ -1,0 +1,210 @@
+"""The range of shares that a blend spans, what it refuses, and what it says."""
+
+import copy
+from typing import cast
+
+import numpy as np
+
+from mnarstats.errors import ConvergenceWarning, FormulaError, IdentificationError, OptionError
+from mnarstats.nuisance.identifiers import Identifiers
+from mnarstats.nuisance.outcomes import EmpiricalOutcome
+from mnarstats.nuisance.outcomes.regression import Cell
+from mnarstats.nuisance.responses import Responses
+from mnarstats.nuisance.routes.blend.equation import Blended
+from mnarstats.nuisance.routes.blend.proxy import Proxy
+from mnarstats.nuisance.routes.interface import (
+    Axis,
+    Dependence,
+    Parts,
+    Remedies,
+    Request,
+    Route,
+    Verdict,
+)
+from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.nuisance.solving.newton import Solution
+from mnarstats.nuisance.solving.propensity import covariance
+from mnarstats.numerics.linalg import gram, orthonormalize
+from mnarstats.support.options import listing
+from mnarstats.support.warn import Note, Notes
+from mnarstats.survey.design import Survey, critical_value
+
+NAME = "blend(Y)"
+_MEANINGS = {0.0: "missing at random", 1.0: "pure shadow variable"}
+
+
+class Blend(Route):
+    """The estimate takes the middle `share` from `low` to `high`, and intervals span them all.
+
+    One with a `side` pushes the weights as far as they go in that direction.
+    """
+
+    name, marker, default_outcome, uses_law = NAME, "blend", EmpiricalOutcome, False
+    tests_balance, refuses = False, ("sensitivity(by=)", "identification()")
+    instead = "Use sensitivity(), which varies the share; or refit with Y in its place."
+    axis = Axis("share", "Share of the dependence that is on the response", _MEANINGS, (0, 1))
+    side: float | None = None
+
+    def __init__(
+        self, request: Request, identifiers: Identifiers, written: Dependence, responses: Responses
+    ) -> None:
+        super().__init__(request, identifiers, Dependence(written.terms, [NAME]), responses)
+        self.low, self.high = (
+            (request.arguments or (0.0, 1.0))[0],
+            (request.arguments or (1.0,))[-1],
+        )
+        if (known := identifiers.known_means) and known.in_y.any():
+            raise OptionError(
+                f"A known mean of Y identifies the correction, so {NAME} has nothing to assume. "
+                "Write Y in its place, or drop that mean."
+            )
+
+    @classmethod
+    def check(cls, request: Request) -> None:
+        """Refuse anything but one share or two, and a fixed coefficient."""
+        shares = list(request.arguments)
+        if len(shares) > 2 or [0, *shares, 1] != sorted([0, *shares, 1]):
+            raise FormulaError(
+                "blend() takes shares from 0 to 1, the lower first: blend(Y) spans them all, "
+                f"blend(Y, 0.25, 1) some, and blend(Y, 0.5) takes one as known. It got {shares}."
+            )
+        if request.fixes_coefficient:
+            raise OptionError(
+                f"gamma_y does not go with {NAME}, whose assumption is a share. Fix that, as in "
+                "blend(Y, 0.5); or write Y in its place."
+            )
+
+    @property
+    def share(self) -> float:
+        """The share behind the estimates."""
+        return (self.low + self.high) / 2
+
+    @property
+    def assumed(self) -> float:
+        """The same, as a place on the `axis`."""
+        return self.share
+
+    @property
+    def label(self) -> str:
+        """What a row of the summary calls this fit."""
+        if self.low < self.high:
+            return NAME
+        meaning = "other way" if self.side else _MEANINGS.get(self.share)
+        return f"Share {self.share:g}" + f" ({meaning})" * bool(meaning)
+
+    def at(self, *values: float) -> "Blend":
+        """Take one share as known."""
+        known = copy.copy(self)
+        known.low = known.high = values[0]
+        return known
+
+    def drawn(self, level: float) -> "Blend":
+        """Take the share at a quantile of the range."""
+        return self.at(self.low + level * (self.high - self.low))
+
+    def ends(self) -> list[Route]:
+        """Return the routes at the lowest and the highest share."""
+        return [self.at(self.low), self.at(self.high)] if self.low < self.high else []
+
+    def beyond(self, verdict: Verdict) -> list[Route]:
+        """If the weights went to their limit on a gap that may be chance, go the other way too."""
+        solution, equation = verdict.solution, cast(Blended, verdict.equation)
+        if self.side or not solution.at_limit:
+            return []
+        at_random = equation.at(0.0).root(None)
+        if at_random.converged and not at_random.at_limit:
+            spread = np.sqrt(covariance(at_random, verdict.survey)[-1, -1])
+            if abs(at_random.point.phi[-1]) < critical_value(0.05, verdict.survey.df) * spread:
+                other = self.at(self.share)
+                other.side = -np.sign(solution.point.phi[-1])
+                return [other]
+        return []
+
+    def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
+        """Predict the response's score: from the outcome model's terms, or from the known means."""
+        responses, known = parts.responses, self.identifiers.known_means
+        covariates = parts.design.matrix[:, : parts.design.n_fixed]
+        absent = responses.weights * ~responses.observed
+        if known and responses.observed.all():
+            columns, weights = np.c_[np.ones(len(absent)), known.gaps], responses.weights
+            cells, basis = (Cell(slice(None), columns),), orthonormalize(columns, weights)
+            unknown = covariates - columns @ basis.solve(gram(columns, weights, covariates))
+            if weights @ (unknown**2).sum(axis=1) > 1e-10 * weights.sum():
+                raise IdentificationError(
+                    f"Without the nonrespondents' rows, {NAME} needs the known mean of every "
+                    f"column of the missingness formula, and has only {listing(known.names, 10)}. "
+                    "Add the others to population=, or drop their terms."
+                )
+            totals = np.eye(columns.shape[1])[0] * known.population_ratio * weights.sum()
+            absent = weights * (columns @ basis.solve(totals) - 1)
+        proxy = Proxy(
+            covariates, cells or (Cell(slice(None), self.identifiers.regression),), responses
+        )
+        if not proxy.exists:
+            where = (
+                "give its mean in population="
+                if responses.observed.all()
+                else "put it in the response formula only"
+            )
+            raise IdentificationError(
+                f"{NAME} needs a predictor of the response that the missingness formula leaves "
+                f"out, and there is none. Find one, and {where}; or write Y in its place, fix "
+                "gamma_y= (0 is missing at random) and vary it with sensitivity()."
+            )
+        return Blended(parts, proxy, absent, self.share)
+
+    def solve(self, equation: Equation, survey: Survey, warm: np.ndarray | None) -> Solution:
+        """Solve at this route's share."""
+        equation = cast(Blended, equation).at(self.share)
+        return equation.furthest(self.side) if self.side else equation.root(warm)
+
+    def needs_score_set(self, verdict: Verdict) -> bool:
+        """No: its intervals span the `ends`."""
+        return False
+
+    def assumption(self, verdict: Verdict) -> Notes:
+        """Say what the share means, and which are taken."""
+        left_out = (
+            listing(self.identifiers.shadow) or "the terms that the missingness formula lacks"
+        )
+        text = (
+            f"{NAME} assumes that responding follows the response and its prediction from "
+            f"{left_out}, in some share: 0 is missing at random, and 1 a pure shadow variable. The "
+            "data cannot tell the share. "
+        )
+        if self.low == self.high:
+            yield Note(
+                f"{text}It is taken as {self.share:g}; sensitivity() shows how much it matters."
+            )
+        else:
+            yield Note(
+                f"{text}Estimates and standard errors take {self.share:g}. Intervals, and the "
+                f"p-values of the fitted terms, span all from {self.low:g} to {self.high:g}."
+            )
+
+    def identification(self, verdict: Verdict) -> Notes:
+        """Warn if this share has no root."""
+        if verdict.solution.at_limit:
+            text = (
+                f"At a share of {self.share:g}, no weights make the respondents match the others "
+                "on the predicted response, so this fit is the furthest that the weights can "
+                "reach. Take a lower share, or add a better predictor to the response formula."
+            )
+            yield Note(text, ConvergenceWarning)
+
+    def as_end(self, verdict: Verdict) -> Notes:
+        """Say the same of one end of the range."""
+        if verdict.solution.at_limit and not self.side:
+            yield Note(
+                f"At a share of {self.share:g}, no weights make the respondents match the others "
+                "on the predicted response, so that end of every interval is the furthest that the "
+                "weights can reach. A better predictor narrows it, and so does ruling that share "
+                "out, as in blend(Y, 0, 0.75)."
+            )
+
+    @property
+    def remedies(self) -> Remedies:
+        """Lower the share."""
+        return Remedies(
+            "Simplify the missingness formula", "", "take a lower share, as in blend(Y, 0.25)"
+        )

@@ -1,0 +1,68 @@
+"""The values that a sweep assumes: those given, or a default that reaches the tipping point."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mnarstats.errors import OptionError
+from mnarstats.results.sensitivity.sweep import Sweep
+from mnarstats.support.options import number
+from mnarstats.support.types import Level
+
+# Values to assume: the same for all, or by level.
+Grid = ArrayLike | Mapping[Level, ArrayLike] | None
+
+MAX_POINTS, MAX_ROWS = 50_000, 2_000_000_000
+# The default range is stretched by these factors in turn, in search of a tipping point.
+STRETCHES = (1, 1.5, 2, 3, 4, 6, 8)
+
+
+def read_grids(sweep: Sweep, given: Grid) -> list[list[float]]:
+    """Return the values to assume along each axis."""
+    name, (low, high) = sweep.axis.name, sweep.axis.bounds
+    by_axis: list[ArrayLike]
+    if given is None:
+        by_axis = [_default(sweep)] * len(sweep.columns)
+    elif not isinstance(given, Mapping):
+        by_axis = [given] * len(sweep.columns)
+    elif sweep.levels and set(given) == set(sweep.levels):
+        by_axis = [given[level] for level in sweep.levels]
+    else:
+        raise OptionError(
+            f"A dict of {name} goes with by=, and its keys are the levels {sweep.levels}."
+        )
+    size, most = math.prod(map(np.size, by_axis)), min(MAX_POINTS, MAX_ROWS // sweep.n_rows)
+    if not 0 < size <= most:
+        raise OptionError(
+            f"{name} gives {size:,} fits, and on these rows a sweep takes from 1 to {most:,}. "
+            "Pass None for the default grid; tipping_point() searches between its values."
+        )
+    grids = [[number(f"Each {name}", v) for v in np.asarray(each, object).flat] for each in by_axis]
+    if not all(low <= value <= high for grid in grids for value in grid):
+        raise OptionError(f"Each {name} must lie from {low:g} to {high:g}.")
+    return grids
+
+
+def _default(sweep: Sweep) -> np.ndarray:
+    if np.isfinite(sweep.axis.bounds).all():
+        return np.linspace(*sweep.axis.bounds, 11).round(12)
+    steps = (np.arange(-10, 11) / 10)[:: len(sweep.columns)]
+    if (null := sweep.null) is None:
+        return sweep.reach * steps
+
+    def verdict(axis: int, value: float) -> np.ndarray:
+        row = sweep.followed(tuple(value * np.eye(len(sweep.columns))[axis]))
+        return np.sign([row[f"{sweep.target}_ci_{end}"] - null for end in ("lower", "upper")])
+
+    # Each arm in turn, with the other missing at random.
+    start, needed = verdict(0, 0), [1.0]
+    for axis in sweep.varying:
+        for stretch in STRETCHES:
+            ends = np.array([verdict(axis, side * stretch * sweep.reach) for side in (-1, 1)])
+            if (ends * start < 0).any():
+                needed.append(stretch)
+            if (ends * start < 0).any() or np.isnan(ends).all():
+                break
+    return max(needed) * sweep.reach * steps

@@ -1,0 +1,192 @@
+"""The sweep of one fit: over its route's assumption, for all rows or for each of two arms."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.boosting.learner import Linear
+from mnarstats.diagnostics import propensity
+from mnarstats.diagnostics.checks import assess
+from mnarstats.errors import IdentificationError, IdentificationWarning, OptionError
+from mnarstats.inference.intervals import Estimates
+from mnarstats.pipeline import Corrected, estimate
+from mnarstats.results.estimates.requests import Request, levels_of
+from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.results.fitted.overall_mean import mean_estimates, record_mean
+from mnarstats.results.fitted.scales import Scale
+from mnarstats.results.prediction.intervals import Fitted
+from mnarstats.results.sensitivity.sweep import Mark, Point, Row, Sweep, interval_columns
+from mnarstats.specification.exposure import new_rows
+from mnarstats.specification.missingness import split_by_arm
+from mnarstats.support.options import listing, number, suggest
+from mnarstats.support.progress import watched
+from mnarstats.support.types import Data, Level
+from mnarstats.support.warn import Note
+
+
+def along(analysis: Analysis, name: str | None) -> Analysis:
+    """Return the fit or its rival: whichever has an axis of this name, if one is asked for."""
+    route = analysis.corrected("sensitivity()").route
+    if name in (None, route.axis.name):
+        return analysis
+    if (rival := analysis.rival) and rival.corrected("sensitivity()").route.axis.name == name:
+        return rival
+    raise OptionError(
+        f"This fit has no {name} to vary. A share goes with blend(Y), or with a shadow variable "
+        f"that blend(Y) could take; gamma_y goes with all else. Pass {route.axis.name}= instead."
+    )
+
+
+class Refits(Sweep):
+    """Follows the mean, the mean `of` an expression, or the coefficient of a `term`."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        scale: Scale,
+        term: str | None,
+        of: str | None,
+        by: str | None,
+        alpha: float,
+    ) -> None:
+        self.analysis, self.scale, self.by = analysis, scale, by
+        self.fit = fit = analysis.corrected("sensitivity()")
+        labels, self.n_rows = fit.nuisance.labels, len(fit.responses.y)
+        labels.require_one_coefficient("sensitivity()")
+        self.alpha, self.response = (
+            number("alpha", alpha, above=0, below=1),
+            analysis.inputs.response,
+        )
+        self.axis = fit.route.axis._replace(label=fit.route.axis.label.format(labels.names[-1]))
+        if labels.n_varying > 1:
+            # With other terms in Y still estimated, 0 is not missing at random.
+            self.axis = self.axis._replace(meanings={})
+        if term is not None and of is not None:
+            raise OptionError("sensitivity() follows one thing: give term or of, not both.")
+        self.position = None if term is None else _position(analysis, term)
+        self.expression = None if of is None else Request(analysis, None, False).expression(of)
+        self.target, self.null, self.label = "mean", None, f"Mean of {of or self.response}"
+        if self.position is not None:
+            self.target, self.null = "coef", 0.0
+            self.label = f"Coefficient of {analysis.inputs.spec.layout.names[self.position]}"
+        self.levels, self.varying, self.reach = [], [0], _usual_reach(fit)
+        if by is not None:
+            self.arm, self.levels = two_arms(analysis, by)
+            arms = [f"{by}={level}" for level in self.levels]
+            self.split = split_by_arm(fit.nuisance, fit.responses, self.arm == 1, arms)
+            self.varying = np.unique(self.arm[~fit.responses.observed]).tolist()
+
+    def followed(self, point: Point, limits: bool = True) -> Row:
+        """Return the target at one point."""
+        there = self._at(point)
+        if limits or not there.fit.converged:
+            return self._columns(there, self.target)
+        return {self.target: self._estimate(there)}
+
+    def row(self, point: Point) -> tuple[Row, list[Note]]:
+        """Add the weights' diagnostics, and the mean that the nonrespondents must have."""
+        there = self._at(point)
+        fit = there.corrected("sensitivity()")
+        try:
+            notes = (
+                assess(fit, there.inputs)
+                if fit.converged
+                else [*propensity.root(fit, there.inputs)]
+            )
+        except IdentificationError as error:
+            notes = [Note(str(error), IdentificationWarning)]
+        known = 1.0 if fit.converged else np.nan
+        row = self._columns(there, self.target)
+        if self.target != "mean":
+            row |= self._columns(there, "mean")
+        row |= {
+            "effective_size": known * fit.effective_size,
+            "weight_ratio": known * fit.weight_ratio,
+            "converged": fit.converged,
+            "nonrespondent_mean": known * fit.nonrespondent_mean(),
+        }
+        for code, level in enumerate(self.levels):
+            row[f"nonrespondent_mean[{level}]"] = known * fit.nonrespondent_mean(self.arm == code)
+        return row, notes
+
+    def predict(self, points: list[Point], data: Data) -> list[pd.DataFrame]:
+        """Predict at each point."""
+        rows, tables = new_rows(self.analysis.inputs.spec, data), []
+        for point in watched(points, "sensitivity", len(points)):
+            values = errors = np.full(len(rows.matrix), np.nan)
+            if (there := self._at(point)).fit.converged:
+                values = rows.through(there.fit.predictor.predict)
+                errors = there.uncertainty.prediction_std_err(rows.matrix)
+            fitted = Fitted(rows, values, errors, self.scale, self.fit.problem.survey.df)
+            tables.append(pd.DataFrame(fitted.columns(self.alpha), rows.index))
+        return tables
+
+    def mark(self) -> Mark:
+        """Return the fit's own place."""
+        if (assumed := self.fit.route.assumed) is None:
+            return Mark(self.fit.gamma[-1], self._estimate(self.analysis), "fitted")
+        return Mark(assumed, self._estimate(self.analysis), "as assumed in the fit")
+
+    def _at(self, point: Point) -> Analysis:
+        """Refit. Nothing is kept, since every fit holds arrays as long as the data."""
+        fit, route = self.fit, self.fit.route.at(*point)
+        if self.levels:
+            problem = replace(fit.problem, nuisance=replace(self.split, route=route))
+            return self.analysis.of(estimate(problem, fit.settings))
+        return self.analysis.of(fit.at(route))
+
+    def _estimate(self, there: Analysis) -> float:
+        if self.position is not None:
+            return float(cast(Linear, there.fit.predictor).coef[self.position])
+        return self.expression(there).estimates.item() if self.expression else there.fit.mean
+
+    def _columns(self, there: Analysis, name: str) -> Row:
+        uncertainty, df = there.uncertainty, self.fit.problem.survey.df
+        if not there.fit.converged:
+            found = None
+        elif name == "coef" and self.position is not None:
+            root = uncertainty.coefficient_root[[self.position]]
+            found = Estimates(
+                np.r_[self._estimate(there)], lambda: root, lambda: None, np.r_[df], df
+            )
+        elif self.expression:
+            found = self.expression(there)
+        else:
+            facts, link = record_mean(uncertainty), there.inputs.arguments.loss_link
+            found = mean_estimates(facts, link, df, lambda: uncertainty.mean_std_err)
+        return interval_columns(name, found, self.alpha)
+
+
+def two_arms(analysis: Analysis, by: str) -> tuple[np.ndarray, list[Level]]:
+    """Code the rows by a column that must have two levels."""
+    arm, levels = levels_of(analysis, by) if isinstance(by, str) else (np.empty(0), [])
+    if len(levels) != 2 or (arm < 0).any():
+        raise OptionError(
+            f"by={by!r} must name a column with two levels and no gaps, but it has "
+            f"{len(levels)} levels. Compare two arms at a time."
+        )
+    return arm, levels
+
+
+def _usual_reach(fit: Corrected) -> float:
+    """Return a log odds ratio of 1 per standard deviation, or more to cover the fit's own."""
+    equation, responses = fit.propensity.point.equation, fit.responses
+    rows = np.flatnonzero(responses.respondent_weights)
+    column = equation.design.terms(rows, responses.y[rows])[:, -1]
+    spread = np.sqrt(np.cov(column, aweights=responses.weights[rows], ddof=0))
+    return float(max(equation.link.per_logit / spread, 1.25 * abs(fit.gamma[-1])))
+
+
+def _position(analysis: Analysis, term: str) -> int:
+    """Find a coefficient by its name, or by that of a term with one column."""
+    layout = analysis.inputs.spec.layout
+    names = layout.names
+    bare = {each.label: each.names[0] for each in layout.terms if len(each.names) == 1}
+    if not isinstance(term, str) or (name := term if term in names else bare.get(term)) is None:
+        raise OptionError(
+            f"term={term!r} is not one coefficient among "
+            f"{listing(names, 12)}.{suggest(term, names)}"
+        )
+    return names.index(name)
