@@ -13,7 +13,7 @@ CHECKS = (
     propensity.assumption,
     propensity.balance,
     propensity.identification,
-    propensity.separation,
+    propensity.full_response,
     weights.raking,
     weights.cap,
     weights.dominance,

@@ -49,7 +49,7 @@ def balance(fit: Corrected, inputs: Inputs) -> Notes:
     yield Note(text, ModelWarning)
 
 
-def separation(fit: Corrected, inputs: Inputs) -> Notes:
+def full_response(fit: Corrected, inputs: Inputs) -> Notes:
     """Warn of coefficients that are infinite in effect."""
     if fit.converged and (infinite := separated(fit.propensity)).any():
         text = (

@@ -1,1 +1,1 @@
-"""What `fit` returns. The public classes are here, and the folders do the work behind them."""
+"""What `fit` returns, and what the methods of that return in turn."""
