@@ -29,6 +29,7 @@ from mnarstats.specification.sample import make_sample, with_exposure
 from mnarstats.specification.survey_design import Sampling, read_sampling
 from mnarstats.specification.wiring import make_features, make_nuisance
 from mnarstats.storage import saving
+from mnarstats.support.memory import room_for
 from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
 from mnarstats.support.types import Column, Data, Namespace, Regressor
@@ -69,9 +70,9 @@ class MNARBoost(Portable):
         designs.require_size(corrected=arguments.method != "naive")
         matrix, spec = designs.predictors()
         nuisance = make_nuisance(arguments, designs, responses)
-        features = make_features(matrix, spec.layout)
+        features = make_features(matrix, spec.layout, formulas.predictors)
         self._problem = Problem(features, responses, survey, nuisance, arguments.loss)
-        self._inputs = Inputs.of(arguments, designs, sampling, spec)
+        self._inputs = Inputs.of(arguments, designs, sampling, spec, design)
         for note in designs.notes:
             warn(note, DataWarning)
 
@@ -225,8 +226,9 @@ class MNARBoost(Portable):
         seed : int
             The seed of everything random.
         learner_params : dict, optional
-            LightGBM's own parameters. ``monotone_constraints`` may be a dict by column, such as
-            ``{"age": 1}``.
+            LightGBM's own parameters, under any alias; one that could not act is refused. Those
+            that go by column take a dict, as in ``{"monotone_constraints": {"age": 1}}``, or a
+            list in the formula's order. ``interaction_constraints`` takes lists of names.
 
         Returns
         -------
@@ -239,7 +241,14 @@ class MNARBoost(Portable):
             If nothing in the model can identify the coefficient of ``Y``.
         """
         plan = make_plan(
-            learner, learning_rate, max_iter, tol, seed, cv is not None, learner_params
+            learner,
+            learning_rate,
+            max_iter,
+            tol,
+            seed,
+            cv is not None,
+            learner_params,
+            self._problem.features,
         )
         responses = self._problem.responses
         n_folds = None if cv is None else count("cv", cv, 2)
@@ -247,9 +256,9 @@ class MNARBoost(Portable):
             n_draws = count("n_draws", n_draws)
             if self._inputs.arguments.method != "bj":
                 raise OptionError("n_draws applies to method='bj' only. Drop it, or change method.")
-            if n_draws * (~responses.observed).sum() > MAX_DRAWS:
+            if n_draws * (~responses.observed).sum() > (most := min(MAX_DRAWS, room_for(120))):
                 raise OptionError(
-                    f"n_draws={n_draws:,} would make more than {MAX_DRAWS:,} draws in all. Use "
+                    f"n_draws={n_draws:,} would make more than {most:,} draws in all. Use "
                     "fewer, or None, which has no Monte Carlo error."
                 )
         if isinstance(plan.learner, Additive):

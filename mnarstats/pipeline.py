@@ -16,7 +16,7 @@ from mnarstats.nuisance.calibration import Calibration
 from mnarstats.nuisance.design import Labels, MissingnessDesign
 from mnarstats.nuisance.links import Link
 from mnarstats.nuisance.outcomes.base import OutcomeModel
-from mnarstats.nuisance.outcomes.nonrespondents import Nonrespondents
+from mnarstats.nuisance.outcomes.nonrespondents import Joint, Nonrespondents
 from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.routes.interface import Parts, Route, Verdict
 from mnarstats.nuisance.solving.equation import ALLOWANCE
@@ -228,6 +228,11 @@ class Corrected(Estimate):
     def nonrespondents(self) -> Nonrespondents:
         """The law of the missing responses."""
         return self.nuisance.outcome.nonrespondents(self.propensity.point, self.inverse_propensity)
+
+    @property
+    def from_model(self) -> bool:
+        """Whether subgroups and quantiles come from the nonrespondents' law, not from weights."""
+        return not self.nuisance.adjustment.reweights and isinstance(self.nonrespondents, Joint)
 
     @property
     def _cases(self) -> Cases:

@@ -19,6 +19,8 @@ class Features:
     smooth: tuple[bool, ...]
     intercept: bool  # If so, it is the first column and the first term.
     names: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()  # The terms'.
+    written: tuple[int, ...] = ()  # The terms' positions, in the order of the formula.
 
     @cached_property
     def ones(self) -> np.ndarray | None:

@@ -1,6 +1,5 @@
 """Trees grown by LightGBM, which runs the whole descent on the weighted sample."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,11 +11,12 @@ from scipy import special
 
 from mnarstats.boosting.descent import Path, Plan, Step, adapted_to, best_constant, typical_distance
 from mnarstats.boosting.learner import Defaults, Features, Predictor
-from mnarstats.errors import FormulaError, OptionError
+from mnarstats.boosting.lightgbm_params import BY_FEATURE, MAIN_NAMES, spans_of
+from mnarstats.errors import OptionError
 from mnarstats.losses.canonical import Poisson, canonical
 from mnarstats.losses.plain import L2, Huber, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
-from mnarstats.support.options import listing, optional_module, suggest
+from mnarstats.support.options import optional_module
 from mnarstats.support.parallel import ONE_BLAS_THREAD
 from mnarstats.support.progress import watched
 
@@ -26,19 +26,6 @@ _OURS = {
     "verbosity": -1,
     "deterministic": True,
     "force_col_wise": True,
-}
-# What the model and fit() decide, under LightGBM's names and aliases.
-_TAKEN = {
-    "loss=": "objective objective_type app application loss boost_from_average alpha is_unbalance "
-    "scale_pos_weight",
-    "learning_rate=": "learning_rate shrinkage_rate eta",
-    "max_iter=": "num_iterations num_iteration n_iter num_tree num_trees num_round num_rounds "
-    "nrounds num_boost_round n_estimators max_iter",
-    "seed=": "seed random_seed random_state",
-    "cv=": "early_stopping_round early_stopping_rounds early_stopping n_iter_no_change",
-    "C() in the formula": "categorical_feature cat_feature categorical_column cat_column "
-    "categorical_features",
-    "plain boosting": "boosting boosting_type boost linear_tree linear_trees",
 }
 
 
@@ -102,7 +89,7 @@ class ForestPath(Path):
 
 
 class LightGBM:
-    """Trees of depth 3, unless LightGBM's own `params` say otherwise."""
+    """Trees of depth 3, unless LightGBM's own `params`, from `read_params`, say otherwise."""
 
     name = "lightgbm"
     linear = False
@@ -110,9 +97,6 @@ class LightGBM:
 
     def __init__(self, **params: Any) -> None:
         self.params = params
-        for argument, names in _TAKEN.items():
-            if taken := set(params) & set(names.split()):
-                raise OptionError(f"learner_params cannot set {listing(taken)}. Use {argument}.")
 
     def bind(
         self, features: Features, rows: np.ndarray, weights: np.ndarray, seed: int
@@ -126,7 +110,7 @@ class LightGBM:
             return self._grow(features, sample, loss, plan)
 
     def _grow(self, features: Features, sample: WeightedSample, loss: Loss, plan: Plan) -> Path:
-        library, spans, start = _library(), _spans(features), best_constant(sample, loss)
+        library, spans, start = _library(), spans_of(features), best_constant(sample, loss)
         family, prediction = canonical(loss), np.full(len(sample.y), start)
         scale = 1.0 if family else typical_distance(sample, start) or 1.0
         # A Poisson mean is scaled by its constant; log odds start from theirs.
@@ -134,6 +118,7 @@ class LightGBM:
         label = sample.y / np.exp(start - offset) if family else (sample.y - start) / scale
         weights = sample.weights * len(sample.rows)
         params = self._settings(features, spans, len(sample.rows), plan) | _objective(loss)
+        params |= _in_our_units(params, loss, np.exp(start - offset) if family else scale)
         current, steps, settled = adapted_to(loss, sample, prediction), list[Step](), False
         start_risk = risk = sample.risk(current, prediction)
 
@@ -161,8 +146,11 @@ class LightGBM:
             # Its own metric, where that is our risk in other units, spares fetching the scores.
             unit = sum(metric[2] for metric in booster.eval_train())
             for _ in watched(range(plan.max_iter), "boosting", plan.max_iter):
-                if settled := booster.update(fobj=huber if isinstance(loss, Huber) else None):
-                    break
+                # With random rows, columns or cuts, the tree after one without a split may have
+                # one.
+                settled = booster.update(fobj=huber if isinstance(loss, Huber) else None)
+                if booster.current_iteration() == len(steps):
+                    continue
                 if unit:
                     after = start_risk * booster.eval_train()[0][2] / unit
                 else:
@@ -172,11 +160,12 @@ class LightGBM:
                 current = adapted_to(loss, sample, prediction)
                 risk = after if current is loss else sample.risk(current, prediction)
             text = booster.model_to_string()
-        except (library.basic.LightGBMError, TypeError) as error:
+            if not booster.feature_importance().any():
+                steps = []
+        except (library.basic.LightGBMError, TypeError, ValueError) as error:
             raise OptionError(
                 f"LightGBM failed: {str(error).strip()} Check learner_params."
             ) from error
-        _require_known(self.params, text)
         return ForestPath(
             start,
             start_risk,
@@ -189,21 +178,23 @@ class LightGBM:
     def _settings(
         self, features: Features, spans: tuple[tuple[int, int], ...], n: int, plan: Plan
     ) -> dict[str, Any]:
-        ours: dict[str, Any] = {**_OURS, "min_data_in_leaf": int(np.clip(n // 10, 1, 20))}
-        given = dict(self.params)
+        # LightGBM's own least sizes would leave a small sample without a split.
+        ours: dict[str, Any] = _OURS | {
+            "min_data_in_leaf": int(np.clip(n // 10, 1, 20)),
+            "min_data_per_group": int(np.clip(n // 10, 1, 100)),
+            "cat_smooth": int(np.clip(n // 40, 1, 10)),
+        }
+        given = {MAIN_NAMES.get(name, name): value for name, value in self.params.items()}
         if {"max_depth", "num_leaves"} & set(given):
             del ours["max_depth"], ours["num_leaves"]
-        if {"min_child_samples", "min_data", "min_samples_leaf", "min_data_per_leaf"} & set(given):
-            del ours["min_data_in_leaf"]
         ours["force_col_wise"] = not given.get("force_row_wise")
-        names = [features.names[first] if stop - first == 1 else "" for first, stop in spans]
-        if isinstance(signs := given.get("monotone_constraints"), Mapping):
-            for name in set(signs) - set(filter(None, names)):
-                raise OptionError(
-                    f"monotone_constraints names {name!r}, which is not one of the numeric columns "
-                    f"{listing(filter(None, names), 12)}.{suggest(name, names)}"
-                )
-            given["monotone_constraints"] = [signs.get(name, 0) for name in names]
+        names = [features.names[first] for first, _ in spans]
+        for name, neutral in BY_FEATURE.items():
+            if isinstance(values := given.get(name), Mapping):
+                given[name] = [values.get(each, neutral) for each in names]
+        if isinstance(groups := given.get("interaction_constraints"), list):
+            position = {name: j for j, name in enumerate(names)}
+            given["interaction_constraints"] = [[position.get(k, k) for k in g] for g in groups]
         return (
             ours
             | given
@@ -217,6 +208,26 @@ class LightGBM:
 
 
 _UNUSED = Forest("", 0.0, 0.0, (), 0)
+
+
+def _in_our_units(params: dict[str, Any], loss: Loss, unit: float) -> dict[str, Any]:
+    """Convert the parameters that have units, since LightGBM sees the response over `unit`."""
+    gain, gradient, curvature, leaf = 2, 1, 0, 1
+    if canonical(loss):
+        gain, gradient, curvature, leaf = 1, 1, 1, 0
+    elif pinball_level(loss) is not None:
+        gain, gradient = 0, 0
+    powers = {
+        **dict.fromkeys(["min_gain_to_split", *(k for k in params if "cegb_penalty" in k)], gain),
+        **dict.fromkeys(["lambda_l2", "min_sum_hessian_in_leaf"], curvature),
+        "lambda_l1": gradient,
+        "max_delta_step": leaf,
+    }
+    return {
+        name: (np.asarray(params[name], dtype=float) / unit**power).tolist()
+        for name, power in powers.items()
+        if name in params
+    }
 
 
 def _objective(loss: Loss) -> dict[str, Any]:
@@ -240,38 +251,6 @@ def _linked(track: Any, family: Any, offset: float) -> Any:
     if family.link == "log":
         return lambda means, data: track(np.log(means), data)
     return lambda shares, data: track(special.logit(shares.clip(1e-15, 1 - 1e-15)) - offset, data)
-
-
-def _require_known(params: Mapping[str, Any], text: str) -> None:
-    """Refuse a parameter that LightGBM would ignore in silence. Its model lists all that it has."""
-    known = (
-        set(re.findall(r"^\[(\w+): ", text, re.M))
-        | set(_library().LGBMModel().get_params())
-        | {"verbose", "min_data", "min_samples_leaf", "min_data_per_leaf"}
-    )
-    for name in set(params) - known:
-        raise OptionError(
-            f"LightGBM has no parameter {name!r}, or only as a rare alias.{suggest(name, known)}"
-        )
-
-
-def _spans(features: Features) -> tuple[tuple[int, int], ...]:
-    """Take each column as a feature, but a term of many dummies as one category."""
-    spans: list[tuple[int, int]] = []
-    for term in features.terms[features.intercept :]:
-        block = features.matrix[:, term]
-        if (
-            block.shape[1] > 2
-            and ((block == 0) | (block == 1)).all()
-            and block.sum(axis=1).max() == 1
-            and not features.smooth[features.terms.index(term)]
-        ):
-            spans.append((term.start, term.stop))
-        else:
-            spans += [(j, j + 1) for j in range(term.start, term.stop)]
-    if not spans:
-        raise FormulaError("LightGBM needs a covariate. Add one to the response formula.")
-    return tuple(spans)
 
 
 def _columns(matrix: np.ndarray, spans: tuple[tuple[int, int], ...]) -> np.ndarray:

@@ -1,14 +1,14 @@
 """Check the arguments that say how to boost, and fill in the learner's defaults."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from mnarstats.boosting.additive import Additive
 from mnarstats.boosting.componentwise import Componentwise
 from mnarstats.boosting.descent import Plan
-from mnarstats.boosting.learner import Learner
+from mnarstats.boosting.learner import Features, Learner
 from mnarstats.boosting.lightgbm import LightGBM
+from mnarstats.boosting.lightgbm_params import read_params
 from mnarstats.boosting.regressor import Regressor
 from mnarstats.boosting.trees import Trees
 from mnarstats.errors import OptionError
@@ -30,7 +30,8 @@ def make_plan(
     tol: float,
     seed: int,
     validated: bool,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, Any] | None,
+    features: Features,
 ) -> Plan:
     """Resolve the arguments of `fit`."""
     base: Learner
@@ -44,10 +45,11 @@ def make_plan(
         )
     if isinstance(learner, str):
         base = LEARNERS[choice("learner", learner, list(LEARNERS))](
-            **copy.deepcopy(dict(params or {}))
+            **read_params(params or {}, features)
         )
     elif not isinstance(learner, type) and all(
-        hasattr(learner, method) for method in ("fit", "predict", "get_params")
+        hasattr(learner, method) or hasattr(type(learner), method)
+        for method in ("fit", "predict", "get_params")
     ):
         base = Regressor(learner)
     else:

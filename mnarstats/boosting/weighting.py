@@ -10,7 +10,7 @@ import inspect
 from typing import Any, NoReturn
 
 import numpy as np
-from sklearn.base import ClassifierMixin, ClusterMixin, clone
+from sklearn.base import ClassifierMixin, ClusterMixin, RegressorMixin, clone
 from sklearn.ensemble import AdaBoostRegressor, BaggingRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline
@@ -105,8 +105,9 @@ class _Tripwire:
 
 
 def _is_regressor(value: Any) -> bool:
-    predicts = hasattr(value, "predict") and hasattr(value, "get_params")
-    return predicts and not isinstance(value, type)
+    # A stack hides its predict until it is fitted, whereas a pipeline of transforms has none.
+    predicts = hasattr(value, "predict") or isinstance(value, RegressorMixin)
+    return predicts and hasattr(value, "get_params") and not isinstance(value, type)
 
 
 def _takes_keywords(part: Any) -> bool:

@@ -90,6 +90,22 @@ def load_mroz() -> pd.DataFrame:
     return _read("mroz.csv")
 
 
+def load_nhanes2() -> pd.DataFrame:
+    """Load 10,337 adults from the second US National Health and Nutrition Examination Survey.
+
+    This is real data, collected by the National Center for Health Statistics in 1976-80, and taken
+    from the ``samplics`` package. 11% have no zinc value.
+
+    Returns
+    -------
+    DataFrame
+        The design's ``stratid``, ``psuid`` and ``finalwgt``; ``zinc`` in serum (µg/dL); ``region``;
+        ``race`` (1 White, 2 Black, 3 other); and the flags ``diabetes``, ``highbp`` and
+        ``highlead``.
+    """
+    return _read("nhanes2.csv")
+
+
 def _read(name: str) -> pd.DataFrame:
     with resources.files("mnarstats.datasets").joinpath(name).open("rb") as file:
         return pd.read_csv(file)

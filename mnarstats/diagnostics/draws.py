@@ -3,6 +3,8 @@
 import numpy as np
 
 from mnarstats.errors import ModelWarning
+from mnarstats.inference import sandwich
+from mnarstats.inference.uncertainty import differentiable
 from mnarstats.pipeline import Corrected
 from mnarstats.support.warn import Note, Notes
 
@@ -45,6 +47,25 @@ def impossible(y: np.ndarray, raw: np.ndarray, drawn: np.ndarray, raw_drawn: np.
         heap = raw[y == levels[counts.argmax()]][0]
         return f"{share:.0%} of the responses are {heap:.6g}, but the outcome model is continuous"
     return ""
+
+
+def disagreement(fit: Corrected) -> str:
+    """Say so if the law's draws would put the mean over a standard error from the fit's own."""
+    responses = fit.responses
+    filled = np.where(responses.observed, responses.y, fit.nonrespondents.mean)
+    completed = np.average(filled, weights=responses.weights)
+    if np.isclose(completed, fit.mean, rtol=1e-9, atol=0):
+        return ""
+    # Known means may leave the fit's mean no error at all, where the completed data still have one.
+    plain = np.sqrt(fit.problem.survey.variance(responses.weights * (filled - completed)))
+    error = max(sandwich.mean_std_err(differentiable(fit)), plain / responses.weights.sum())
+    if not abs(completed - fit.mean) > error:
+        return ""
+    return (
+        f"The outcome model's draws would give a mean of {completed:.4g}, over a standard error "
+        f"from the weighted {fit.mean:.4g}. Report the latter, or give the outcome model a fuller "
+        "formula"
+    )
 
 
 def shape(fit: Corrected) -> Notes:

@@ -43,8 +43,7 @@ def balance(fit: Corrected, inputs: Inputs) -> Notes:
     text = (
         f"The data reject the missingness formula: along {shadow}, the reweighted respondents do "
         f"not match {where} (balance test, p = {pvalue:.2g}). The correction may be worse than "
-        f"none. {fit.route.remedies.imbalance}; or, if {shadow} affects responding, add it to that "
-        "formula and report sensitivity(). propensity.balance() shows where they differ."
+        f"none. {fit.route.remedies.imbalance}. propensity.balance() shows where they differ."
     )
     yield Note(text, ModelWarning)
 

@@ -17,7 +17,10 @@ def stopping(fit: Estimate, cv_risk: np.ndarray | None) -> tuple[str, bool, list
     if not path.steps and fit.problem.features.matrix.shape[1] > 1:
         text = "No boosting step helped, so the fit is a constant."
         if cv_risk is None and not plan.learner.linear:
-            text += " The learner sees gradients scaled to 1; check that it is not too restrictive."
+            text += (
+                " The learner is given residuals scaled to a spread of 1; check that it is not "
+                "too restrictive for those."
+            )
             return "tolerance", True, [Note(text, ModelWarning)]
         return "tolerance" if path.settled else "cross-validation", True, [Note(text)]
     if path.settled:

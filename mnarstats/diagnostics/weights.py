@@ -18,7 +18,9 @@ def cap(fit: Corrected, inputs: Inputs) -> Notes:
     if (most := fit.nuisance.calibration.max_weight) is None:
         return
     if not (capped := (fit.inverse_propensity == most).sum()):
-        yield Note(f"No weight reaches max_weight={most:g}, so it has no effect.")
+        acts = any((end.inverse_propensity == most).any() for end in fit.ends)
+        effect = "acts only at the ends of the intervals" if acts else "has no effect"
+        yield Note(f"No weight reaches max_weight={most:g}, so it {effect}.")
     elif _cap_acts(fit):
         yield Note(
             f"{capped} weights are capped at max_weight={most:g}, which undoes some correction."
@@ -32,24 +34,27 @@ def cap(fit: Corrected, inputs: Inputs) -> Notes:
 
 def dominance(fit: Corrected, inputs: Inputs) -> Notes:
     """Warn if a few weights dominate, or else if their total is far from the sample's."""
+    if fit.from_model:
+        return
     acts = _cap_acts(fit)
     uncapped = fit.responses.weights * fit.plain_inverse
     weights = (fit.final_weights if acts else uncapped)[fit.responses.observed]
     size = effective_size(weights)
     share = weights.max() / weights.sum()
     if (share > 0.05 and weights.max() > 10 * weights.mean()) or (size < 0.25 * len(weights)):
+        skewed = ", transform a skewed response" * (inputs.arguments.loss_link is None)
         text = (
             f"A few weights dominate: the largest is {weights.max():,.0f}, or {share:.0%} of the "
             f"total, and the effective sample size is {size:,.0f} of "
             f"{len(weights):,} respondents. Inspect those rows (propensity.weights, "
-            f"plot_weights), transform a skewed response{', or set max_weight' * acts}."
+            f"plot_weights){skewed}, or {'set max_weight' if acts else fit.route.remedies.milder}."
         )
         yield Note(text, WeightWarning)
     elif not 0.75 < fit.weight_ratio < 1.33:
         text = (
             f"The weights add up to {fit.weight_ratio:.3g} times the sample, where a sound "
-            "propensity gives about 1. The data contradict the missingness formula, or the fixed "
-            "gamma_y, which is per unit of the response: revise it."
+            "propensity gives about 1. The data contradict the missingness formula: revise it, or "
+            f"{fit.route.remedies.milder}."
         )
         yield Note(text, WeightWarning)
 

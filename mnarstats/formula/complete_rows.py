@@ -12,7 +12,7 @@ from mnarstats.formula.columns.table import Table
 from mnarstats.formula.roles import Formulas
 from mnarstats.formula.terms.evaluate import Evaluator, Learned
 from mnarstats.formula.terms.factor import Factor
-from mnarstats.formula.terms.gaps import lost_by_order, may_fill, runs, unfilled
+from mnarstats.formula.terms.gaps import guessed, lost_by_order, may_fill, runs, unfilled
 from mnarstats.support.options import listing
 
 
@@ -25,6 +25,8 @@ class Gaps:
         For each covariate, its gaps that some term does not fill; for a lag, the gaps it makes.
     response : ndarray of bool
         The rows whose response is missing.
+    notes : list of str
+        Where keeping a row is a guess.
     """
 
     def __init__(self, evaluator: Evaluator, formulas: Formulas, table: Table) -> None:
@@ -36,6 +38,7 @@ class Gaps:
         used = {*formulas.by, *(name for f in (response, *factors) for name in f.columns)}
         gaps = {name: table.gaps([name]) for name in table.plain if name in used}
         self.covariates = {k: gap & (k in formulas.by) for k, gap in gaps.items() if k not in own}
+        self.notes: list[str] = []
         for factor in (response, *factors):
             if not (names := [name for name in factor.columns if name not in own]):
                 continue
@@ -43,6 +46,13 @@ class Gaps:
             lost = self._unfilled(factor, own, gappy) if may_fill(factor, table) else gappy
             for name in names:
                 self.covariates[name] |= lost & gaps[name]
+            if (gappy & ~lost).any() and (n := (guessed(evaluator, factor, table) & ~lost).sum()):
+                self.notes.append(
+                    f"The term {factor.label!r} gives {n} rows with a gap in {listing(names)} a "
+                    "value that other rows have too. They are kept, as if that was meant. To say "
+                    f"so, fill the gap first, as in {names[0]}.fillna(...); otherwise drop those "
+                    "rows."
+                )
             if (made := lost & ~gappy).any():
                 self.covariates[factor.label] = made
         self.response = np.any([gaps[name] for name in own], axis=0)

@@ -103,7 +103,7 @@ class Designs:
         self.n = self._table.n
         for column in self.columns.values():
             require_finite(column)
-        self.notes = [dropped] if dropped else []
+        self.notes = [dropped] * bool(dropped) + self._gaps.notes
 
         self.observed = ~self._gaps.response[self.keep]
         if not self.observed.any():
@@ -297,7 +297,11 @@ class Designs:
 
 def _with_numeric_response(table: Table, formulas: Formulas) -> Table:
     """Read the response's columns as numbers, even from text unless the formula expects text."""
-    numbers = {name: as_numbers(table.plain[name], name) for name in formulas.response_columns}
+    advice = (
+        " For brackets or grades, give each level a number, such as its midpoint. For two "
+        "levels, pass loss='logistic'."
+    )
+    numbers = {k: as_numbers(table.plain[k], k, advice) for k in formulas.response_columns}
     held = dict(table.held)
     for name in numbers:
         if name in held and held[name].dtype == object and not formulas.response.reads_text:

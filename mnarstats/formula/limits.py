@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mnarstats.errors import DataError
+from mnarstats.support.memory import room_for
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
@@ -19,9 +20,14 @@ _ARGUMENTS = {
 }
 
 
+def most_cells() -> int:
+    """Return the limit on a design's cells: a fit holds up to six arrays of that size."""
+    return min(MAX_CELLS, room_for(48))
+
+
 def fits(rows: int, columns: int) -> bool:
     """Tell whether a design is within the limits."""
-    return columns <= MAX_COLUMNS and rows * columns <= MAX_CELLS
+    return columns <= MAX_COLUMNS and rows * columns <= most_cells()
 
 
 def require_size(term: str, rows: int, columns: int) -> None:
@@ -29,7 +35,7 @@ def require_size(term: str, rows: int, columns: int) -> None:
     if not fits(rows, columns):
         raise DataError(
             f"The term {term!r} makes the design too large: {rows:,} rows by {columns:,} columns "
-            f"or more, where the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. "
+            f"or more, where the limits are {MAX_COLUMNS:,} columns and {most_cells():,} cells. "
             "If it is an identifier, drop it (or pass it as clusters=); if it is a number stored "
             "as text, convert it; otherwise merge its levels or lower its df."
         )

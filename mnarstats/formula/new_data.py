@@ -11,7 +11,7 @@ from mnarstats.errors import DataError, ExtrapolationWarning, FormulaError
 from mnarstats.formula.columns.plain import as_frame, one_column, require_finite
 from mnarstats.formula.columns.table import Table
 from mnarstats.formula.columns.training_type import ColumnType
-from mnarstats.formula.limits import MAX_CELLS, fits
+from mnarstats.formula.limits import fits, most_cells
 from mnarstats.formula.scope import Scope
 from mnarstats.formula.terms.evaluate import Evaluator, Learned, require_defined
 from mnarstats.formula.terms.gaps import may_fill, unfilled
@@ -70,7 +70,8 @@ class PredictorSpec:
         if not fits(n, width):
             raise DataError(
                 f"The design for this data is too large: {n:,} rows by {width:,} columns, where "
-                f"the limit is {MAX_CELLS:,} cells. Predict {MAX_CELLS // width:,} rows at a time."
+                f"the limit is {most_cells():,} cells. Predict {most_cells() // width:,} rows at "
+                "a time."
             )
         table = table.take(complete)
         values, outside = {}, {}

@@ -1,4 +1,4 @@
-"""Evaluate the `of=` of a mean or a total: an expression in the response."""
+"""The `of=` of a mean or a total: an expression in the response."""
 
 import ast
 from collections.abc import Mapping
@@ -7,54 +7,133 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mnarstats.errors import DataError, FormulaError, MNARError, OptionError
+from mnarstats.errors import DataError, DataWarning, FormulaError, MNARError, OptionError
 from mnarstats.formula.columns.plain import as_numbers, plain, take_column
 from mnarstats.support.options import listing, suggest
+from mnarstats.support.warn import warn
 
 
-def evaluate_of(
-    code: str, y: np.ndarray, frame: pd.DataFrame, names: Mapping[str, Any]
-) -> np.ndarray:
-    """Return one number per respondent. `frame` holds their rows, whose columns it may use too."""
-    if not isinstance(code, str):
-        raise OptionError(f"of must be an expression in Y, such as 'Y < 1', not {code!r}.")
+class ResponseExpression:
+    """Code in `Y` and the columns of a `frame`, of which some rows are in use.
 
-    def run(rows: np.ndarray) -> np.ndarray:
-        local = {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
-        with np.errstate(all="ignore"):
-            value = eval(code.strip(), {"np": np, "I": lambda x: x, **visible, **local})
-        if np.shape(value) != rows.shape:
-            raise FormulaError(f"of={code!r} must give one value per row, as 'Y < 1' does.")
-        return as_numbers(plain(pd.Series(value), code), code).to_numpy()
+    A response of two `levels` is 0 or 1, and may be compared with their names. `absent` explains
+    a missing column, if a mistyped name is not the likely cause.
+    """
 
-    try:
-        used = {node.id for node in ast.walk(ast.parse(code.strip())) if isinstance(node, ast.Name)}
-        columns = {name: take_column(frame, name) for name in used - {"Y"} if name in frame}
-        visible = {name: names[name] for name in used if name in names}
-        if gaps := [name for name, column in columns.items() if column.hasnans]:
-            raise DataError(f"of={code!r} uses {listing(gaps)}, which has gaps. Fill them first.")
-        columns["Y"] = pd.Series(y)
-        values = run(np.arange(len(y)))
-        halves = np.array_split(np.argsort(y), 2)
-        by_row = all(
-            np.allclose(run(rows), values[rows], atol=0, equal_nan=True) for rows in halves
+    def __init__(
+        self,
+        code: str,
+        frame: pd.DataFrame,
+        in_use: np.ndarray,
+        levels: tuple[Any, ...],
+        names: Mapping[str, Any],
+        absent: str,
+    ) -> None:
+        if not isinstance(code, str):
+            raise OptionError(f"of must be an expression in Y, such as 'Y < 1', not {code!r}.")
+        self.code, self.levels, self.absent, self.choices = code, levels, absent, ["Y", *frame]
+        try:
+            tree = ast.parse(code.strip(), mode="eval")
+        except SyntaxError as error:
+            raise self._explained(error) from None
+        used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} - {"Y"}
+        self.columns = {k: take_column(frame, k).iloc[in_use] for k in used if k in frame}
+        self.names = {k: names[k] for k in used - set(self.columns) if k in names}
+        for node in ast.walk(tree):
+            self._read_levels(node)
+        self.source = ast.unparse(tree)
+
+    def __call__(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return one number for each of some rows, had they these responses."""
+        local = {k: column.iloc[rows].reset_index(drop=True) for k, column in self.columns.items()}
+        if gaps := [name for name, column in local.items() if column.hasnans]:
+            raise DataError(
+                f"of={self.code!r} uses {listing(gaps)}, which has gaps. Fill them first."
+            )
+        local["Y"] = pd.Series(y, copy=True)
+        try:
+            with np.errstate(all="ignore"):
+                value = eval(self.source, {"np": np, "I": lambda x: x, **self.names, **local})
+            if np.shape(value) != rows.shape:
+                raise FormulaError(
+                    f"of={self.code!r} must give one value per row, as 'Y < 1' does."
+                )
+            return as_numbers(plain(pd.Series(value), self.code), self.code).to_numpy()
+        except MNARError:
+            raise
+        except Exception as error:
+            raise self._explained(error) from None
+
+    def check(self, rows: np.ndarray, y: np.ndarray) -> None:
+        """Require a finite value for each respondent, that does not depend on the others."""
+        values = self(rows, y)
+        for half in np.array_split(np.argsort(y), 2):
+            if not np.allclose(self(rows[half], y[half]), values[half], atol=0, equal_nan=True):
+                raise FormulaError(
+                    f"of={self.code!r} depends on the other rows, which are the unweighted "
+                    "respondents. Estimate that part first, with mean() or quantile(), and write "
+                    "it in as a number."
+                )
+        if (undefined := ~np.isfinite(values)).any():
+            raise DataError(
+                f"of={self.code!r} is undefined or infinite for {undefined.sum()} respondents, "
+                f"where Y is {listing(np.unique(y[undefined]), 3)}. Use an expression that "
+                "accepts those values."
+            )
+
+    def _read_levels(self, node: ast.AST) -> None:
+        """Check what a column is tested for equality with, and code the response's levels."""
+        match node:
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+                flipped = getattr(right, "id", "") in ("Y", *self.columns)
+                node.left, node.comparators = (right, [left]) if flipped else (left, [right])
+                subject, others = node.left, node.comparators
+            case ast.Call(func=ast.Attribute(value=subject, attr="eq" | "ne" | "isin"), args=[_]):
+                others = node.args
+            case ast.Call(func=ast.Attribute(attr="isin"), args=[subject, _]):
+                others = node.args
+            case _:
+                return
+        try:
+            value = eval(ast.unparse(others[-1]), dict(self.names))
+        except Exception:
+            return  # It is no constant.
+        several = pd.api.types.is_list_like(value)
+        values, name = list(value) if several else [value], getattr(subject, "id", "")
+        if name == "Y" and (codes := [*map(self._code_of, values)]) != values:
+            others[-1] = ast.parse(repr(codes if several else codes[0]), mode="eval").body
+        elif name in self.columns:
+            texts = [
+                v for v in values if isinstance(v, str) and not self.columns[name].isin([v]).any()
+            ]
+            if texts:
+                warn(
+                    f"In of={self.code!r}, no row has {listing(texts)} for {name!r}. Check its "
+                    "spelling.",
+                    DataWarning,
+                )
+
+    def _code_of(self, value: Any) -> Any:
+        if value in self.levels and self.levels.index(value) != value:
+            if value in (0, 1):
+                raise FormulaError(
+                    f"In of={self.code!r}, {value} could be the response's level or its code: Y "
+                    f"is 1 for {self.levels[1]!r}. Write 'Y' for that level's share, or '1 - Y' "
+                    "for the other's."
+                )
+            return self.levels.index(value)
+        if isinstance(value, str):
+            known = f"has the levels {listing(self.levels)}" if self.levels else "is a number"
+            raise FormulaError(
+                f"of={self.code!r} compares Y with {value!r}, but the response {known}. Correct it."
+            )
+        return value
+
+    def _explained(self, error: Exception) -> FormulaError:
+        hint = ""
+        if isinstance(error, NameError):
+            hint = f" {self.absent}" if self.absent else suggest(error.name, self.choices)
+        return FormulaError(
+            f"Cannot evaluate of={self.code!r} ({type(error).__name__}: {error}).{hint} Write it "
+            "in Y, the response, as in '(Y > 1) & (Y < 2)'."
         )
-    except MNARError:
-        raise
-    except Exception as error:
-        hint = suggest(error.name, ["Y", *frame]) if isinstance(error, NameError) else ""
-        raise FormulaError(
-            f"Cannot evaluate of={code!r} ({type(error).__name__}: {error}).{hint} Write it in Y, "
-            "the response, as in '(Y > 1) & (Y < 2)'."
-        ) from None
-    if not by_row:
-        raise FormulaError(
-            f"of={code!r} depends on the other rows, which are the unweighted respondents. "
-            "Estimate that part first, with mean() or quantile(), and write it in as a number."
-        )
-    if (undefined := ~np.isfinite(values)).any():
-        raise DataError(
-            f"of={code!r} is undefined or infinite for {undefined.sum()} respondents, where Y is "
-            f"{listing(np.unique(y[undefined]), 3)}. Use an expression that accepts those values."
-        )
-    return values

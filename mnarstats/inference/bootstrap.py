@@ -12,6 +12,7 @@ from mnarstats.errors import DataError, MNARError
 from mnarstats.inference.lost_levels import LOST, Levels
 from mnarstats.pipeline import Estimate, Problem, Settings, estimate
 from mnarstats.support.parallel import run_all
+from mnarstats.survey.replicates import Replicates
 
 Kept = TypeVar("Kept")
 
@@ -71,11 +72,11 @@ class Refits(Generic[Kept]):
         task = functools.partial(self._one, seed)
         return run_all(task, range(n_reps), n_jobs, progress, "bootstrap", delay)
 
-    def replicated(self, factors: np.ndarray, delay: float) -> list[Kept | str]:
-        """Refit on each column of factors, and then with each penalty moved once."""
+    def replicated(self, replicates: Replicates, delay: float) -> list[Kept | str]:
+        """Refit on each replicate, and then with each penalty moved once."""
         moves = np.eye(self.source.problem.n_penalised)
-        cases = [(column, np.zeros(len(moves))) for column in factors.T]
-        cases += [(np.ones(len(factors)), move) for move in moves]
+        cases = [(column, np.zeros(len(moves))) for column in replicates.refits()]
+        cases += [(np.ones(len(replicates.factors)), move) for move in moves]
         return run_all(
             lambda case: self._try(self.source.refit, *case), cases, None, True, "replicates", delay
         )

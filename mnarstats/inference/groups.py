@@ -1,7 +1,8 @@
-"""Means, totals and quantiles by group, all under one set of weights."""
+"""Means and totals by group, from the reweighted respondents or from a likelihood's own law."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import optimize, special
@@ -9,7 +10,11 @@ from scipy import optimize, special
 from mnarstats.errors import DataError
 from mnarstats.inference.linearised import Linearised, weighted_sum
 from mnarstats.inference.sandwich import linearised_mean
+from mnarstats.nuisance.outcomes.nonrespondents import Joint
 from mnarstats.pipeline import Corrected, Estimate
+
+# Maps rows, and a response for each, to what is averaged.
+Expression = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def tilt(fit: Estimate) -> np.ndarray | float:
@@ -32,51 +37,137 @@ def tilt(fit: Estimate) -> np.ndarray | float:
     return np.exp(exponent - exponent.max())
 
 
+class Points(NamedTuple):
+    """The population as weighted responses, each of which belongs to one of the `rows`."""
+
+    rows: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+
+def points(fit: Estimate) -> Points:
+    """Return the population that a fit implies, in the units of the sampling weights."""
+    responses = fit.responses
+    if isinstance(fit, Corrected) and fit.from_model:
+        (absent, values, mass), seen = _table(fit), np.flatnonzero(responses.observed)
+        rows, y = (
+            np.r_[seen, absent.repeat(mass.shape[1])],
+            np.r_[responses.y[seen], values.ravel()],
+        )
+        weights = responses.weights[rows] * np.r_[np.ones(len(seen)), mass.ravel()]
+    else:
+        rows, y, weights = np.arange(len(responses.y)), responses.y, fit.final_weights * tilt(fit)
+    kept = weights > 0
+    return Points(rows[kept], y[kept], weights[kept] * (_counted(fit).sum() / weights.sum()))
+
+
+def _table(fit: Corrected) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the nonrespondents, with fewer values each the more there are to average over."""
+    absent = np.flatnonzero(~fit.responses.observed)
+    size = int(np.clip(200_000 // len(absent), 24, 400))
+    return absent, *cast(Joint, fit.nonrespondents).table(absent, size)
+
+
 @dataclass(frozen=True)
 class Means:
-    """The mean, or the `total`, of some values in each group. Rows coded -1 are in none."""
+    """The mean, or the `total`, of the response or `of` it in each group. Code -1 is in none."""
 
-    values: np.ndarray
     codes: np.ndarray
     n_groups: int
+    of: Expression | None = None
     total: bool = False
 
     def __call__(self, fit: Estimate) -> np.ndarray:
-        """Estimate them; a mean is NaN for a group without respondents."""
-        weights = fit.final_weights * tilt(fit)
-        sums, sizes = (self._by_group(each) for each in (weights * self.values, weights))
+        """Estimate them; NaN for a group that has no weight."""
+        return self._estimates(fit, *self._rows(fit)[:2])
+
+    def only(self, groups: np.ndarray) -> "Means":
+        """Keep some groups."""
+        codes = np.full(self.n_groups + 1, -1)
+        codes[groups] = np.arange(len(groups))
+        return replace(self, codes=codes[self.codes], n_groups=len(groups))
+
+    def values(self, fit: Estimate) -> np.ndarray:
+        """Return what is averaged, for the respondents; 0 for the others."""
+        if self.of is None:
+            return fit.responses.y
+        values, seen = np.zeros(len(self.codes)), np.flatnonzero(fit.responses.observed)
+        values[seen] = self.of(seen, fit.responses.y[seen])
+        return values
+
+    def linearised(self, fit: Estimate, width: int) -> Iterator[Linearised]:
+        """Expand them to first order, `width` groups at a time."""
+        values, weights, slopes = self._rows(fit, differentiate=True)
+        estimates, sizes = np.nan_to_num(self._estimates(fit, values, weights)), self.sums(weights)
+        counted, mean = _counted(fit), linearised_mean(fit) if fit.imputes else None
+        for start in range(0, self.n_groups, width):
+            some = np.arange(start, min(start + width, self.n_groups))
+            rows = np.flatnonzero((self.codes >= start) & (self.codes <= some[-1]))
+            own, shares = self.codes[rows], estimates[some] / counted.sum() * self.total
+            scale = counted.sum() / weights.sum() if self.total else 1 / sizes[own].clip(1e-300)
+            gaps = np.zeros((len(values), len(some)), order="F")
+            gaps[rows, own - start] = scale * (values[rows] - estimates[own] * (not self.total))
+            if self.total:
+                gaps -= scale * shares
+            if slopes is not None:
+                through_phi = np.zeros((len(some), slopes.shape[1]))
+                np.add.at(through_phi, own - start, (scale * weights[rows])[:, None] * slopes[rows])
+                found = Linearised(weights[:, None] * gaps, through_phi)
+            elif mean is not None:
+                # The tilt passes on the fit's own mean, as far as the values follow the response.
+                centred, factors = (
+                    fit.responses.y - fit.mean,
+                    weights / fit.final_weights.clip(1e-300),
+                )
+                lines = (weights * centred) @ gaps / (weights @ centred**2)
+                found = weighted_sum(fit, factors[:, None] * (gaps - np.outer(centred, lines)))
+                found += mean.mapped(weights.sum() * lines[:, None])
+            else:
+                found = weighted_sum(fit, gaps)
+            if self.total and _known_size(fit) is None:
+                size = np.outer(counted, shares)
+                found += Linearised(size, absent=size)
+            yield found
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Add up one value per row within the groups."""
+        return np.bincount(self.codes + 1, values, self.n_groups + 1)[1:]
+
+    def _estimates(self, fit: Estimate, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums, sizes = self.sums(weights * values), self.sums(weights)
         if self.total:
-            return sums / weights.sum() * _counted(fit).sum()
+            # A refit that leaves a group without weight has a total of 0 there.
+            present = self.sums(fit.problem.responses.observed | (weights > 0)) > 0
+            return np.where(present, sums / weights.sum() * _counted(fit).sum(), np.nan)
         return sums / np.where(sizes > 0, sizes, np.nan)
 
-    def linearised(self, fit: Estimate) -> Linearised:
-        """Expand them to first order."""
-        factors = np.broadcast_to(tilt(fit), self.codes.shape)
-        weights, estimates = fit.final_weights * factors, np.nan_to_num(self(fit))
-        member = self.codes[:, None] == np.arange(self.n_groups)
-        if self.total:
-            counted = _counted(fit)
-            shares = estimates / counted.sum()
-            gaps = (member * self.values[:, None] - shares) * (counted.sum() / weights.sum())
-        else:
-            gaps = (
-                member * (self.values[:, None] - estimates) / self._by_group(weights).clip(1e-300)
-            )
-        if fit.imputes:
-            # The tilt passes on the fit's own mean, as far as the values follow the response.
-            centred = fit.responses.y - fit.mean
-            slopes = (weights * centred) @ gaps / (weights @ centred**2)
-            total = weighted_sum(fit, factors[:, None] * (gaps - np.outer(centred, slopes)))
-            total += linearised_mean(fit).mapped(weights.sum() * slopes[:, None])
-        else:
-            total = weighted_sum(fit, gaps)
-        if self.total and _known_size(fit) is None:
-            size = np.outer(counted, shares)
-            total += Linearised(size, absent=size)
-        return total
-
-    def _by_group(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.codes + 1, values, self.n_groups + 1)[1:]
+    def _rows(
+        self, fit: Estimate, differentiate: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Return each row's value and weight; under a law, also the value's slopes in `phi`."""
+        values = self.values(fit)
+        if not (isinstance(fit, Corrected) and fit.from_model):
+            return values, fit.final_weights * tilt(fit), None
+        (absent, y, mass), values = _table(fit), values.copy()
+        each = (
+            y if self.of is None else self.of(absent.repeat(y.shape[1]), y.ravel()).reshape(y.shape)
+        )
+        if (undefined := ~np.isfinite(each)).any():
+            if (mass * undefined).sum(axis=1).mean() > 0.001:
+                raise DataError(
+                    "of= is undefined at responses that the model finds likely for the "
+                    "nonrespondents. Transform the response in the formula instead, or use "
+                    "method='ipw'."
+                )
+            each = np.where(undefined, 0, each)
+            mass = special.softmax(np.log(mass.clip(1e-300)) - 1e3 * undefined, axis=1)
+        values[absent] = np.einsum("ik,ik->i", mass, each)
+        law, centred = cast(Joint, fit.nonrespondents), mass * (each - values[absent, None])
+        return (
+            values,
+            fit.responses.weights,
+            law.slopes(absent, y, centred) if differentiate else None,
+        )
 
 
 def _known_size(fit: Estimate) -> float | None:
@@ -90,40 +181,3 @@ def _counted(fit: Estimate) -> np.ndarray:
     if size := _known_size(fit):
         return responses.weights * (size / responses.weights.sum())
     return responses.unit * (responses.weights if isinstance(fit, Corrected) else fit.final_weights)
-
-
-class Quantiles:
-    """Each group's distribution function under a fit's weights, and its inverse."""
-
-    def __init__(self, fit: Estimate, groups: Means, q: float) -> None:
-        weights, y = fit.final_weights * tilt(fit), fit.responses.y
-        rows = np.flatnonzero((weights > 0) & (groups.codes >= 0))
-        rows = rows[np.lexsort((y[rows], groups.codes[rows]))]
-        parts = np.split(rows, np.searchsorted(groups.codes[rows], np.arange(1, groups.n_groups)))
-        self._steps = [(y[part], np.cumsum(weights[part] / weights[part].sum())) for part in parts]
-        self.estimates = self.at(np.full(groups.n_groups, q))
-        # Nothing lies above the highest value, so there the share strictly below has to serve.
-        top, own = self.estimates == self.at(np.ones(groups.n_groups)), self.estimates[groups.codes]
-        self.below = replace(groups, values=np.where(top[groups.codes], y < own, y <= own) * 1.0)
-        self._reached = np.where(top, q, self.below(fit))
-
-    def at(self, levels: np.ndarray) -> np.ndarray:
-        """Return the least value that reaches each group's level; NaN outside 0 to 1."""
-        return np.array(
-            [
-                values[min(np.searchsorted(shares, level - 1e-12), len(values) - 1)]
-                if len(values) and 0 <= level <= 1
-                else np.nan
-                for (values, shares), level in zip(self._steps, levels, strict=True)
-            ]
-        )
-
-    def limits(self, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return Woodruff's limits, from half the intervals of the shares `below`."""
-        return self.at(self._reached - half), self.at(self._reached + half)
-
-    def root(self, below: np.ndarray, critical: np.ndarray) -> np.ndarray:
-        """Scale a root of those shares' covariance by the length of Woodruff's 95% intervals."""
-        errors = np.linalg.norm(below, axis=1)
-        low, high = self.limits(critical * errors)
-        return below * ((high - low) / (2 * critical * errors.clip(1e-300)))[:, None]

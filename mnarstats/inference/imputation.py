@@ -10,6 +10,8 @@ from scipy import optimize, special
 
 from mnarstats.errors import DataError, MNARError
 from mnarstats.inference.bootstrap import LevelLostError, Source
+from mnarstats.losses.canonical import canonical
+from mnarstats.nuisance.outcomes.empirical import Linked
 from mnarstats.pipeline import Corrected
 from mnarstats.support.progress import watched
 
@@ -65,7 +67,13 @@ def from_donors(fit: Corrected, rng: np.random.Generator) -> np.ndarray:
     responses, n = fit.responses, len(fit.responses.y)
     takers = np.flatnonzero(~responses.observed)
     # Ties in the prediction are broken at random, or the same few donors would serve them all.
-    predicted = fit.nonrespondents.mean
+    law, family = fit.nonrespondents, canonical(fit.problem.loss)
+    counts = family is not None and family.link == "log"
+    if family and counts and not isinstance(law, Linked):  # Only that one knows of any exposure.
+        law = Linked(
+            fit.problem.features.matrix, family, fit.propensity.point, fit.inverse_propensity
+        )
+    predicted = law.mean
     order = np.lexsort((rng.random(n), np.round(predicted / responses.moments()[1], 9)))
     gives = responses.respondent_weights[order] > 0
     donors, before = order[gives], np.cumsum(gives)[np.argsort(order)][takers]
@@ -74,6 +82,8 @@ def from_donors(fit: Corrected, rng: np.random.Generator) -> np.ndarray:
     odds = responses.respondent_weights * np.maximum(fit.inverse_propensity - 1, 1e-9)
     log_odds, values = np.log(odds[pools]), responses.y[pools] - fit.nonrespondent_mean()
     values /= responses.moments()[1]
+    if counts:
+        log_odds = _aimed(log_odds, responses.y[pools] - predicted[takers, None])
 
     def excess(tilt: float) -> float:
         mass = special.softmax(log_odds + tilt * values, axis=1)
@@ -90,3 +100,14 @@ def from_donors(fit: Corrected, rng: np.random.Generator) -> np.ndarray:
         )
     chosen = np.argmax(log_odds + tilt * values + rng.gumbel(size=pools.shape), axis=1)
     return pools[np.arange(len(takers)), chosen]
+
+
+def _aimed(log_odds: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Tilt each pool until its gaps average 0: where counts are high, donors are few and lower."""
+    gaps = gaps / gaps.std(axis=1, keepdims=True).clip(1e-300 + 1e-9 * np.abs(gaps).max())
+    tilt = np.zeros((len(gaps), 1))
+    for halving in range(12):
+        excess = (special.softmax(log_odds + tilt * gaps, axis=1) * gaps).sum(axis=1, keepdims=True)
+        tilt -= np.sign(excess) * 2.0 ** (1 - halving)
+    aimed = log_odds + tilt * gaps
+    return aimed - aimed.max(axis=1, keepdims=True)

@@ -35,6 +35,18 @@ class Linearised:
             self.absent + other.absent,
         )
 
+    @classmethod
+    def beside(cls, parts: list["Linearised"]) -> "Linearised":
+        """Join the estimates of several expansions that were made alike."""
+        if len(parts) == 1:
+            return parts[0]
+        effects, through_phi, absent = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(
+            np.hstack(effects),
+            np.vstack(through_phi) if np.ndim(through_phi[0]) else 0.0,
+            np.hstack(absent) if np.ndim(absent[0]) else 0.0,
+        )
+
     def mapped(self, matrix: np.ndarray) -> "Linearised":
         """Pass to `matrix @ estimates`."""
         through_phi = matrix @ self.through_phi if np.ndim(self.through_phi) else 0.0

@@ -57,8 +57,9 @@ class Band:
             )
         if (np.abs(self.statistics[[0, -1]]) <= critical).any():
             return (
-                "The score set reaches the end of the search, so the data alone do not bound the "
-                "correction. The interval assumes a coefficient of Y within the range searched."
+                "The score set reaches the end of the search: even an extreme dependence on the "
+                "response fits, so the data alone do not bound the correction. The interval "
+                "assumes a coefficient of Y within the range searched."
             )
         return ""
 

@@ -65,10 +65,15 @@ class Original:
     uneven: bool = False
 
     @classmethod
+    def unsmeared(cls, inverse: Inverse) -> "Original":
+        """Undo the transform, and nothing more."""
+        return cls(inverse, np.zeros(1), np.ones(1))
+
+    @classmethod
     def of(cls, fit: Estimate, inverse: Inverse, held_out: Callable[[], np.ndarray]) -> "Original":
         """Pool the weighted residuals, finely in the tails."""
         if inverse.curve == "identity":
-            return cls(inverse, np.zeros(1), np.ones(1))
+            return cls.unsmeared(inverse)
         weights, matrix = fit.final_weights, fit.problem.features.matrix
         fitted, seen = fit.predictor.predict(matrix), weights > 0
         # A flexible learner's own residuals are too small.

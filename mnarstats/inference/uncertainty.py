@@ -124,7 +124,7 @@ class Uncertainty:
             return []
         refits = Refits(Source.of(self.fit, boosts), keep)
         if self.replicates:
-            outcomes = refits.replicated(self.replicates.factors, PATIENCE)
+            outcomes = refits.replicated(self.replicates, PATIENCE)
         else:
             outcomes = refits.resampled(N_REPS, self.fit.settings.plan.seed, None, True, PATIENCE)
         self.complaint = failures_of(
@@ -140,8 +140,7 @@ class Uncertainty:
             return gaps[:, None]
         values = np.array([gaps if isinstance(each, str) else each for each in outcomes])
         if self.replicates:
-            n = len(self.replicates.scales)
-            return np.hstack([self.replicates.root(values[:n]), (values[n:] - own).T])
+            return self.replicates.refitted_root(values, own)
         worked = ~np.isnan(values)
         counts = np.where(worked.sum(axis=0) > 1, worked.sum(axis=0), np.nan)
         return (

@@ -48,11 +48,14 @@ class Calibration:
         return self.known_means.population_ratio if self.known_means else 1.0
 
     def final(self, plain: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Cap or rake each row's `r / pi`."""
+        """Cap and rake each row's `r / pi`."""
         if (known := self.known_means) is None:
             return np.minimum(plain, self.max_weight or np.inf)
         scale = weights.sum() * known.population_ratio / (weights @ plain)
-        return plain * rake(known.gaps, weights * plain, known.names) * scale
+        raked = plain * rake(known.gaps, weights * plain, known.names) * scale
+        if self.max_weight is None or raked[weights > 0].max() <= self.max_weight:
+            return raked
+        return _capped(raked, weights, np.c_[np.ones(len(raked)), known.gaps], self.max_weight)
 
     def linearised(
         self, values: np.ndarray, plain: np.ndarray, final: np.ndarray, weights: np.ndarray
@@ -65,10 +68,11 @@ class Calibration:
         if (known := self.known_means) is None:
             return values, 0.0, final == plain  # A capped weight does not follow.
         # Raking takes out whatever the known means explain.
-        columns, each = np.c_[np.ones(len(weights)), known.gaps], weights * final
+        free = final != self.max_weight
+        columns, each = np.c_[np.ones(len(weights)), known.gaps], weights * final * free
         coef = np.linalg.lstsq(gram(columns, each), gram(columns, each, values), rcond=None)[0]
         level = np.outer(weights * known.population_ratio, coef[0])
-        return values - columns @ coef, level, final / plain
+        return values - columns @ coef, level, free * final / plain
 
 
 def rake(gaps: np.ndarray, weights: np.ndarray, names: list[str]) -> np.ndarray:
@@ -83,6 +87,32 @@ def rake(gaps: np.ndarray, weights: np.ndarray, names: list[str]) -> np.ndarray:
         "No weights on these respondents can reach the known means of "
         f"{listing((names[j] for j in clash), 10)} together. Check their units and coding, that "
         "shares add up to 1, and the population's size."
+    )
+
+
+def _capped(raked: np.ndarray, weights: np.ndarray, columns: np.ndarray, most: float) -> np.ndarray:
+    """Rake again with a cap, to the same totals: Newton's method on the convex dual."""
+    shares, used = weights / (weights @ raked), raked > 0
+    target, room = (shares * raked) @ columns, np.log(most / np.where(used, raked, most))
+
+    def at(slopes: np.ndarray) -> tuple[np.ndarray, float]:
+        over = (exponent := columns @ slopes) - room
+        final = np.where(used & (over >= 0), most, raked * np.exp(np.minimum(exponent, room)))
+        return final, shares @ (final * (1 + over.clip(0))) - slopes @ target
+
+    final, dual = at(slopes := np.zeros(columns.shape[1]))
+    for _ in range(100):
+        if np.abs(left := (shares * final) @ columns - target).max() < 1e-11:
+            return final
+        curvature = gram(columns, shares * final * np.where(final < most, 1, 1e-6))
+        step = np.linalg.lstsq(curvature, left, rcond=1e-14)[0]
+        for length in 0.5 ** np.arange(40):
+            if (trial := at(slopes - length * step))[1] <= dual + 1e-14:
+                break
+        slopes, (final, dual) = slopes - length * step, trial
+    raise DataError(
+        f"No weights within max_weight={most:g} can reach the known means and the population's "
+        f"size. Raise it: without a cap, the largest is {raked[weights > 0].max():.3g}."
     )
 
 

@@ -18,8 +18,8 @@ class Identifiers:
         Missingness covariates that the response's regression lacks, and their columns there.
     has_own_terms : bool
         Whether the outcome model has any term that the missingness formula lacks.
-    regression : ndarray
-        The outcome model's design.
+    regression, regression_names
+        The outcome model's design, and its columns.
     shadow, instruments
         The outcome model's covariates that the missingness formula lacks, and functions of them.
     controls : list of ndarray
@@ -30,6 +30,7 @@ class Identifiers:
     excluded_columns: np.ndarray
     has_own_terms: bool
     regression: np.ndarray
+    regression_names: list[str]
     known_means: PopulationMeans | None = None
     shadow: list[str] = field(default_factory=list)
     instruments: Instruments | None = None

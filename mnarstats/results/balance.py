@@ -103,19 +103,25 @@ class Balance:
         ratios = table.div(table["sample"], axis=0)
         at = np.arange(len(table))
         df = fit.problem.survey.df
-        level, quantity = 1, "Share, over the sample's"
+        level, quantity = 1, "Respondents' share of each group ÷ whole sample's\n(1 is a match)"
         if known := _in_place_of_rows(fit):
             ratios = (
                 table.sub(table["sample"], axis=0)
                 .assign(std_err=table["std_err"])
                 .div(known.spreads, axis=0)
             )
-            level, quantity = 0, "Distance from the known mean, in SDs"
+            level, quantity = 0, "Distance from the known mean\n(standard deviations)"
         figure, ax = single(ax)
-        ax.axhline(level, color=GREY, linewidth=1, label="sample" if level else "population")
-        ax.plot(at - 0.1, ratios["respondents"], "s", color=style(1)["color"], label="respondents")
+        ax.axhline(level, color=GREY, linewidth=1, label="whole sample" if level else "population")
+        ax.plot(
+            at - 0.1,
+            ratios["respondents"],
+            "s",
+            color=style(1)["color"],
+            label="respondents, unweighted",
+        )
         half = critical_value(0.05, df) * ratios["std_err"]
-        label = "reweighted, with 95% interval"
+        label = "respondents, reweighted, with 95% interval"
         ax.errorbar(
             at + 0.1, ratios["reweighted"], half, fmt="o", color=style(0)["color"], label=label
         )
@@ -154,5 +160,9 @@ def _groups(analysis: Analysis) -> tuple[np.ndarray, pd.Index]:
     codes = np.unique(np.searchsorted(cuts, shadow.index), return_inverse=True)[1]
     ranges = pd.Series(shadow.index).groupby(codes).agg(["min", "max"]).to_numpy()
     labels = [f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}" for low, high in ranges]
-    name = names[0] if single_column else f"Standardised mean explained by {', '.join(names)}"
+    name = (
+        names[0]
+        if single_column
+        else f"Response as predicted from {', '.join(names)}, standardised"
+    )
     return codes, pd.Index(labels, name=name)

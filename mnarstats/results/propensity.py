@@ -124,6 +124,38 @@ class Propensity(Contrasts):
         analysis = with_rows(self._analysis, "propensity.weights")
         return analysis.series(analysis.fit.inverse_propensity, "weight")
 
+    @property
+    def rho(self) -> float:
+        """In Heckman's model, the correlation of the two equations' errors; otherwise NaN."""
+        return self._extra("rho")
+
+    @property
+    def sigma(self) -> float:
+        """In Heckman's model, the standard deviation of the outcome's error; otherwise NaN."""
+        return self._extra("sigma")
+
+    @property
+    def llf(self) -> float:
+        """Heckman's log likelihood, under weights that average 1; NaN for any other model."""
+        return self._extra("Log likelihood")
+
+    @property
+    def outcome_equation(self) -> pd.DataFrame | None:
+        """The ``coef`` and ``std_err`` of Heckman's outcome equation; None for any other model."""
+        if (found := self._record.outcome_equation) is None and "rho" in self._record.extras:
+            # A file of format version 2 did not record it.
+            fit = with_rows(self._analysis, "outcome_equation").corrected("outcome_equation")
+            found = fit.route.outcome_equation(fit.verdict)
+        if found is None:
+            return None
+        names, params, covariance = found
+        return pd.DataFrame(
+            {"coef": params, "std_err": np.sqrt(covariance.diagonal())}, list(names)
+        )
+
+    def _extra(self, name: str) -> float:
+        return self._record.extras.get(name, (np.nan,))[0]
+
     def balance(self) -> Balance:
         """Test whether the reweighted respondents match the sample along the shadow variable.
 

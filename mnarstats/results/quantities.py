@@ -1,6 +1,6 @@
 """Estimated means, totals and quantiles, with their intervals."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,11 @@ import pandas as pd
 from mnarstats.errors import OptionError
 from mnarstats.inference.intervals import Estimates
 from mnarstats.support.options import check_keywords, listing, suggest
+from mnarstats.support.portable import Portable
 from mnarstats.survey.design import two_sided_pvalue
 
 
-class Quantity:
+class Quantity(Portable):
     """One estimate for the population, respondents and nonrespondents alike.
 
     Attributes
@@ -106,8 +107,8 @@ class Difference(Quantity):
         return float(np.exp(high))
 
 
-class Grouped:
-    """Estimates by group, as `mean`, `total` and `quantile` return them with ``by``.
+class Grouped(Portable):
+    """Estimates by group, as `mean`, `total` and the like return them with ``by`` or several ``q``.
 
     Attributes
     ----------
@@ -115,8 +116,14 @@ class Grouped:
         One estimate per group; NaN for a group without respondents.
     """
 
-    def __init__(self, figures: Estimates, groups: pd.Index) -> None:
-        self._figures, self._groups = figures, groups
+    def __init__(
+        self,
+        figures: Estimates,
+        groups: pd.Index,
+        narrow: Callable[[int, int], "Grouped"] | None = None,
+    ) -> None:
+        # With very many groups, the covariance of two is had by estimating those alone.
+        self._figures, self._groups, self._narrow = figures, groups, narrow
         self.estimate = pd.Series(figures.estimates, groups, name="estimate", copy=True)
 
     def __repr__(self) -> str:
@@ -182,4 +189,6 @@ class Grouped:
                     f"{group!r} is not one of the groups "
                     f"{listing(groups, 10)}.{suggest(group, groups)}"
                 )
+        if self._narrow:
+            return self._narrow(groups.index(a), groups.index(b)).difference(a, b)
         return Difference(self._figures.difference(groups.index(a), groups.index(b)), "Difference")

@@ -1,7 +1,7 @@
 """The results of a fit."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, cast, overload
 
 import numpy as np
@@ -31,7 +31,7 @@ from mnarstats.storage.record import Record, Spread
 from mnarstats.support.figures import Axes, Figure, Panels
 from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
-from mnarstats.support.types import Column, Data, Level, Names
+from mnarstats.support.types import Column, Data, Level, Names, Statistic
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -153,6 +153,7 @@ class MNARResults(Contrasts, Portable):
             ``"linear"`` its log odds or log.
             ``"original"`` undoes a transformed response: under ``np.log(y)`` it gives the
             conditional mean of ``y``, which the exponential of the prediction understates.
+            Under the L1 or a quantile loss it gives that quantile of ``y``.
         exposure : str or float or array_like, optional
             For a model with an exposure. By default, its column in `data`.
 
@@ -246,15 +247,18 @@ class MNARResults(Contrasts, Portable):
     @overload
     def quantile(self, q: float, by: None = None) -> Quantity: ...
     @overload
-    def quantile(self, q: float, by: Names) -> Grouped: ...
+    def quantile(self, q: Sequence[float] | np.ndarray, by: None = None) -> Grouped: ...
+    @overload
+    def quantile(self, q: ArrayLike, by: Names) -> Grouped: ...
     @check_keywords
-    def quantile(self, q: float, by: Names | None = None) -> Quantity | Grouped:
+    def quantile(self, q: ArrayLike, by: Names | None = None) -> Quantity | Grouped:
         """Estimate a population quantile of the response: the least value that reaches that share.
 
         Parameters
         ----------
-        q : float
-            The share, between 0 and 1.
+        q : float or list of float
+            The share, between 0 and 1. Several come as groups, whose ``difference(0.75, 0.25)`` is
+            the interquartile range.
         by : str or list of str, optional
             As for `mean`.
 
@@ -264,6 +268,29 @@ class MNARResults(Contrasts, Portable):
             The estimate, with Woodruff's interval and the standard error that it implies.
         """
         return self._request("quantile()", by).quantile(q)
+
+    @overload
+    def statistic(self, function: Statistic, by: None = None) -> Quantity: ...
+    @overload
+    def statistic(self, function: Statistic, by: Names) -> Grouped: ...
+    @check_keywords
+    def statistic(self, function: Statistic, by: Names | None = None) -> Quantity | Grouped:
+        """Estimate any function of the population's responses, such as a Gini coefficient.
+
+        Parameters
+        ----------
+        function : callable
+            ``function(y, weights)`` gets two vectors and returns one number. The responses are on
+            the scale of the formula's left side, and the weights add up as in `total`.
+        by : str or list of str, optional
+            As for `mean`.
+
+        Returns
+        -------
+        Quantity or Grouped
+            The estimate. Its error comes from the survey's replicates, or 200 bootstrap refits.
+        """
+        return self._request("statistic()", by).statistic(function)
 
     @check_keywords
     def summary(self, alpha: float = 0.05) -> "Summary":
@@ -358,6 +385,10 @@ class MNARResults(Contrasts, Portable):
         """
         analysis = with_rows(self._analysis, "bootstrap()")
         n_reps, seed = count("n_reps", n_reps, 2), count("seed", seed, 0)
+        if n_reps > 100_000:
+            raise OptionError(
+                f"n_reps={n_reps:,} is past the limit of 100,000. Errors need a few hundred."
+            )
         return Bootstrap(analysis, self._variances.scale("mean"), n_reps, seed, n_jobs, progress)
 
     @check_keywords
@@ -506,6 +537,9 @@ class MNARResults(Contrasts, Portable):
 
     def _dfs(self) -> float:
         return self._record.df
+
+    def _residual_df(self) -> float:
+        return self.df_resid
 
     @property
     def _axis_label(self) -> str:

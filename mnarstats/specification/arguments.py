@@ -96,10 +96,9 @@ class Arguments:
         if self.population is not None:
             if not isinstance(self.population, Population):
                 raise OptionError("population must be a mnarstats.Population(size, means={...}).")
-            if self.method == "naive" or self.max_weight is not None:
-                option = "method='naive'" if self.method == "naive" else "max_weight"
+            if self.method == "naive":
                 raise OptionError(
-                    f"With {option}, weights cannot reproduce population's means. Drop one."
+                    "With method='naive', weights cannot reproduce population's means. Drop one."
                 )
 
     def request(self, marker: Marker) -> Request:

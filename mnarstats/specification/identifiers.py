@@ -31,7 +31,7 @@ def find_identifiers(
     excluded = own_variation(missingness.columns, regressors.columns, columns)
     own = {t.codes for t in outcome.layout.terms} - {(), *(t.codes for t in covariates.terms)}
     positions = np.flatnonzero(_involves(covariates, excluded))
-    found = Identifiers(excluded, positions, bool(own), outcome.matrix)
+    found = Identifiers(excluded, positions, bool(own), outcome.matrix, outcome.layout.names)
     if model.excludes:
         return found
     if arguments.population:

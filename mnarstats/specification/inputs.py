@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mnarstats.formula.columns.plain import distinct
 from mnarstats.formula.designs import Designs
 from mnarstats.formula.new_data import PredictorSpec
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.survey_design import Sampling
+from mnarstats.support.options import listing
+from mnarstats.support.types import Level
+from mnarstats.survey.options import SurveyDesign
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,17 @@ class Inputs:
     spec: PredictorSpec
     notes: tuple[str, ...]
     event: str | None
+    design_columns: tuple[str, ...]
+    from_file: bool
 
     @classmethod
     def of(
-        cls, arguments: Arguments, designs: Designs, sampling: Sampling, spec: PredictorSpec
+        cls,
+        arguments: Arguments,
+        designs: Designs,
+        sampling: Sampling,
+        spec: PredictorSpec,
+        design: SurveyDesign | Sampling,
     ) -> "Inputs":
         """Keep what results need of the designs, whose matrices can then be freed."""
         scope, formulas = designs.scope, designs.formulas
@@ -42,4 +53,22 @@ class Inputs:
         response = formulas.response.label, formulas.response_columns
         if (exposure := arguments.exposure) is not None:
             spec = replace(spec, exposure=exposure if isinstance(exposure, str) else "")
-        return cls(arguments, *data, *response, spec, tuple(designs.notes), designs.event)
+        named = tuple(k for k in (design.strata, design.clusters) if isinstance(k, str))
+        origin = named, design is sampling
+        return cls(arguments, *data, *response, spec, tuple(designs.notes), designs.event, *origin)
+
+    @property
+    def kept_columns(self) -> str:
+        """If the rows came from a file, why a column may be missing, and what to do."""
+        return self.from_file * (
+            "These results were loaded from a file, which saved only the columns "
+            f"{listing(self.frame, 10)}. Refit on the full data to use others."
+        )
+
+    @property
+    def response_levels(self) -> tuple[Level, ...]:
+        """The levels that 0 and 1 stand for, if the response is a column of two."""
+        column = self.columns.get(self.response) if self.event else None
+        if column is None or column.dtype in (float, "boolean"):
+            return ()
+        return tuple(sorted(distinct(column)[1], key=lambda level: str(level) == self.event))

@@ -1,5 +1,6 @@
 """From a `Population` to the columns whose means it gives."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpy as np
 from mnarstats.errors import DataError, IdentificationError, OptionError
 from mnarstats.formula.designs import Designs
 from mnarstats.formula.roles import Side, split_key
+from mnarstats.formula.terms.layout import Layout
 from mnarstats.nuisance.calibration import PopulationMeans, rake
 from mnarstats.nuisance.responses import Responses
 from mnarstats.numerics.linalg import orthonormalize
 from mnarstats.support.options import listing
+from mnarstats.support.types import Level
 from mnarstats.survey.population import Population
 
 
@@ -22,8 +25,11 @@ def read_known_means(
     for (key, given), side in zip(
         population.means.items(), designs.formulas.known_means, strict=True
     ):
-        matrix, labels = _evaluate(designs, side, responses)
-        for position, mean in _match(key, split_key(key, designs.scope)[1], given, labels):
+        matrix, layout = _evaluate(designs, side, responses)
+        labels = layout.names
+        for position, mean in _match(key, split_key(key, designs.scope)[1], given, layout):
+            if mean == 0 and not matrix[:, position].any():
+                continue  # A cell that is empty in the population too.
             found.append(
                 (labels[position] if len(labels) > 1 else key, mean, matrix[:, position], side)
             )
@@ -59,29 +65,30 @@ def read_known_means(
     return PopulationMeans([names[j] for j in kept], *parts, population.size, ratio), sides
 
 
-def require_enough(known: PopulationMeans, needed: list[str]) -> None:
+def require_enough(known: PopulationMeans, needed: list[str], remedy: str) -> None:
     """Refuse fewer known means than coefficients, where nothing else can determine those."""
     if known.population_ratio > 1 and len(known.names) + 1 < len(needed):
         raise IdentificationError(
             f"Without the nonrespondents' rows, the {len(needed)} coefficients "
             f"{listing(needed, 8)} take {len(needed) - 1} known means, and there are "
-            f"{len(known.names)}. Give the mean of each missingness covariate, and that of a "
-            "shadow variable or of Y; or drop terms, or fix gamma_y."
+            f"{len(known.names)}. {remedy}."
         )
 
 
-def _evaluate(designs: Designs, side: Side, responses: Responses) -> tuple[np.ndarray, list[str]]:
+def _evaluate(designs: Designs, side: Side, responses: Responses) -> tuple[np.ndarray, Layout]:
     if not any(factor.uses_response for factor in side.factors):
         design = designs.design(side)
-        return design.matrix, design.layout.names
+        return design.matrix, design.layout
     terms = designs.selection(side).response_terms
     y = np.where(responses.observed, responses.y, responses.y[responses.observed][0])
-    return terms(np.arange(len(y)), y), terms.layout.names
+    return terms(np.arange(len(y)), y), terms.layout
 
 
-def _match(key: str, level: str | None, given: Any, labels: list[str]) -> list[tuple[int, float]]:
+def _match(key: str, level: str | None, given: Any, layout: Layout) -> list[tuple[int, float]]:
     """Pair the means given for one term with its columns."""
-    levels = [label.rpartition("[")[2].removesuffix("]") for label in labels]
+    labels, parts = layout.names, [layout.factors[code].levels for code in layout.terms[0].codes]
+    # The first factor's levels vary fastest.
+    cells = [_spelled(cell[::-1]) for cell in product(*filter(None, parts[::-1]))]
     if isinstance(given, float):
         if len(labels) == 1:
             return [(0, given)]
@@ -89,18 +96,23 @@ def _match(key: str, level: str | None, given: Any, labels: list[str]) -> list[t
     if isinstance(given, list):
         if len(given) == len(labels):
             return list(enumerate(given))
-    else:
-        shares = {
-            f"{each:g}" if isinstance(each, float) else str(each): share
-            for each, share in given.items()
-        }
-        if len(labels) > 1 and set(shares) <= set(levels):
+    elif len(labels) > 1:
+        if len(cells) != len(labels):  # A basis, whose columns are numbered.
+            cells = [(label.rpartition("[")[2].removesuffix("]"),) for label in labels]
+        shares = {_spelled(k if isinstance(k, tuple) else (k,)): v for k, v in given.items()}
+        shares = {cell: share for cell, share in shares.items() if share or cell in cells}
+        if set(shares) <= set(cells):
             # Published shares are rounded.
             total = sum(shares.values())
             total = total if len(shares) == len(labels) and abs(total - 1) < 0.005 else 1
-            return [(levels.index(each), share / total) for each, share in shares.items()]
+            return [(cells.index(cell), share / total) for cell, share in shares.items()]
     raise OptionError(
         f"The known means of {key!r} do not match its columns {listing(labels, 8)}. Give one "
-        "number for a numeric term, and a dict of shares by level otherwise; write C() for numeric "
-        "levels."
+        "number for a numeric term, and a dict of shares by level otherwise, with a tuple of "
+        "levels for each joint cell; write C() for numeric levels."
     )
+
+
+def _spelled(cell: tuple[Level, ...]) -> tuple[str, ...]:
+    """Write levels so that 2, 2.0 and "2" are the same."""
+    return tuple(str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in cell)

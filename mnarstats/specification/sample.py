@@ -14,7 +14,8 @@ from mnarstats.specification.exposure import read_exposure, require_positive
 from mnarstats.specification.missing_codes import missing_code_note
 from mnarstats.specification.survey_design import Sampling
 from mnarstats.survey.design import Survey
-from mnarstats.survey.replicates import Replicates
+from mnarstats.survey.jackknife import read_jackknife
+from mnarstats.survey.replicates import Replicates, usual_scale
 
 
 def make_sample(
@@ -33,9 +34,7 @@ def make_sample(
     survey = replace(survey, fraction=sampling.fraction, lonely=sampling.lonely)
     if sampling.replicates is not None:
         factors = sampling.replicates[designs.keep] / weights[:, None]
-        replicates = Replicates.of(str(sampling.replicate_type), factors, weights, sampling.fay)
-        _check_replicates(replicates, weights, designs.notes)
-        survey = survey.replicated(replicates, weights)
+        survey = survey.replicated(_replicates(sampling, factors, weights, designs.notes), weights)
     if survey.df < 1:
         raise DataError(
             "The rows in use lie in one cluster per stratum, so no variance can be estimated. "
@@ -55,16 +54,33 @@ def with_exposure(arguments: Arguments, scope: Scope) -> Arguments:
     return arguments
 
 
-def _check_replicates(replicates: Replicates, weights: np.ndarray, notes: list[str]) -> None:
-    if not 0.8 < (ratio := weights @ replicates.factors.mean(axis=1) / weights.sum()) < 1.25:
-        raise DataError(
-            f"The replicate weights average {ratio:.3g} times the sampling weights, where they "
-            "should be about the same. Give the weights that they go with; if they are factors, "
-            "multiply them by those weights."
-        )
+def _replicates(
+    sampling: Sampling, factors: np.ndarray, weights: np.ndarray, notes: list[str]
+) -> Replicates:
+    """Take the scales as given, or else from the type; add any doubt about those to `notes`."""
+    kind, n = str(sampling.replicate_type), factors.shape[1]
+    if sampling.scales is not None:
+        return Replicates("given scales", factors, sampling.scales, sampling.centre)
+    scales, assumed, remedy = (
+        np.full(n, usual_scale(kind, n, sampling.fay)),
+        "",
+        "Pass the survey's own as scales=.",
+    )
+    if kind in ("jackknife", "jkn"):
+        kind, scales, clear = read_jackknife(factors, weights, may_be_paired=kind == "jackknife")
+        values = " to ".join(dict.fromkeys(f"{each:.3g}" for each in (scales.min(), scales.max())))
+        assumed = f"The jackknife's scales were read from its weights, as {values}."
+        if not clear:
+            notes.append(
+                f"{assumed} The weights leave that in doubt, and with it every variance. {remedy}"
+            )
+            return Replicates(kind, factors, scales, sampling.centre)
+        assumed += " To use others, pass scales=."
+    replicates = Replicates(kind, factors, scales, sampling.centre, assumed)
     if not 0.7 < (variance := replicates.unit_variance(weights)) < 1.4:
         notes.append(
-            f"Read as {replicates.kind!r}, the replicate weights vary {variance:.2g} times as much "
-            "as such weights do, and so will every variance. Check replicate_type and fay against "
-            "the survey's documentation."
+            f"Read as {kind!r}, the replicate weights vary {variance:.2g} times as much as such "
+            "weights do, and so will every variance. Check replicate_type and fay against the "
+            "survey's documentation, or pass its scales=."
         )
+    return replicates

@@ -1,16 +1,20 @@
 """Read a survey design, whose parts are given as column names or arrays."""
 
-import re
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnarstats.errors import DataError, OptionError
-from mnarstats.formula.columns.plain import as_frame, as_numbers, distinct, plain, take_column
+from mnarstats.errors import DataError
+from mnarstats.formula.columns.plain import (
+    as_numbers,
+    distinct,
+    one_column,
+    plain,
+)
 from mnarstats.formula.scope import Scope, per_row
+from mnarstats.specification.replicates import read_table
 from mnarstats.support.options import listing
 from mnarstats.support.types import Column, Level
 from mnarstats.survey.options import SurveyDesign
@@ -31,23 +35,23 @@ class Sampling:
     replicates: np.ndarray | None = None
     replicate_type: str | None = None
     fay: float = 0.0
+    scales: np.ndarray | None = None
+    centre: str = "mean"
 
     def require_usable(self, keep: np.ndarray) -> None:
         """Check the weights of the rows in use."""
-        for name, given in (("weights", self.weights), ("replicate weights", self.replicates)):
-            if given is not None:
-                self._require_usable(name, given[keep].reshape(keep.sum(), -1))
-
-    @staticmethod
-    def _require_usable(name: str, used: np.ndarray) -> None:
-        faults = {"missing (NaN)": np.isnan(used), "infinite": np.isinf(used), "negative": used < 0}
-        for fault, rows in faults.items():
-            if rows.any():
-                raise DataError(
-                    f"The {name} are {fault} in {rows.any(axis=1).sum()} rows. Correct them; a "
-                    "weight of 0 leaves a row out of the fit. Nonrespondents need their design "
-                    "weights too, from before any adjustment for nonresponse."
-                )
+        faults = {"missing (NaN)": np.isnan, "infinite": np.isinf}
+        for name, given, tests in (
+            ("weights", self.weights, faults | {"negative": lambda values: values < 0}),
+            ("replicate weights", self.replicates, faults),
+        ):
+            for fault, test in tests.items():
+                if given is not None and (rows := test(given[keep]).reshape(keep.sum(), -1)).any():
+                    raise DataError(
+                        f"The {name} are {fault} in {rows.any(axis=1).sum()} rows. Correct them; "
+                        "a weight of 0 leaves a row out of the fit. Nonrespondents need their "
+                        "design weights too, from before any adjustment for nonresponse."
+                    )
 
 
 def read_sampling(scope: Scope, design: SurveyDesign) -> Sampling:
@@ -58,8 +62,10 @@ def read_sampling(scope: Scope, design: SurveyDesign) -> Sampling:
     cluster = None if design.clusters is None else _codes(scope, "clusters", design.clusters)[0]
     weights = None if design.weights is None else _weights(scope, design.weights)
     if design.replicates is not None:
-        table, fay = _replicates(scope, design.replicates), design.fay or 0.0
-        return Sampling(weights, stratum, cluster, None, "fail", table, design.replicate_type, fay)
+        table, scales = read_table(scope, design, weights), design.scales
+        scales = None if scales is None else np.full(table.shape[1], scales, dtype=float)
+        kind = design.replicate_type, design.fay or 0.0, scales, design.centre
+        return Sampling(weights, stratum, cluster, None, "fail", table, *kind)
     if stratum is None and cluster is None and design.fpc is None:
         return Sampling(weights, None, None)
 
@@ -99,35 +105,10 @@ def _fraction(
     return fraction
 
 
-def _replicates(scope: Scope, given: Any) -> np.ndarray:
-    if isinstance(given, str):
-        try:
-            given = [
-                name for name in scope.frame if isinstance(name, str) and re.match(given, name)
-            ]
-        except re.error as error:
-            raise OptionError(f"replicates={given!r} is no regular expression: {error}.") from None
-    if hasattr(given, "get_columns"):
-        given = as_frame(given)
-    if isinstance(given, pd.DataFrame):
-        given = [column for _, column in given.items()]
-    elif np.ndim(given) == 2:
-        given = list(np.asarray(given).T)
-    if not np.iterable(given) or len(given := list(given)) < 2:
-        raise DataError(
-            "replicates= must give two or more columns: as a list of names, a regular expression "
-            "that matches the start of their names, or a table with one row per row."
-        )
-    columns = (plain(_column(scope, "replicates", each), "replicates") for each in given)
-    return np.array([as_numbers(column, "replicates") for column in columns]).T
-
-
 def _column(scope: Scope, argument: str, value: Column) -> pd.Series:
     if not isinstance(value, str):
         return per_row(value, f"{argument}=", scope.frame)
-    name = scope.require_column(value, f"{argument}=")
-    take_column(scope.frame, name)  # Refuses a duplicated name.
-    return scope.frame[name]
+    return one_column(scope.frame, scope.require_column(value, f"{argument}="))
 
 
 def _codes(scope: Scope, argument: str, value: Column) -> tuple[np.ndarray, list[Level]]:

@@ -7,7 +7,7 @@ import numpy as np
 from mnarstats.boosting.learner import Features
 from mnarstats.errors import DataError, OptionError
 from mnarstats.formula.designs import Designs
-from mnarstats.formula.roles import default_outcome
+from mnarstats.formula.roles import Side, default_outcome
 from mnarstats.formula.terms.layout import Layout
 from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.losses.canonical import canonical
@@ -27,12 +27,13 @@ from mnarstats.specification.missingness import missingness_design
 from mnarstats.specification.outcome_data import DesignedOutcomeData
 
 
-def make_features(matrix: np.ndarray, layout: Layout) -> Features:
+def make_features(matrix: np.ndarray, layout: Layout, side: Side) -> Features:
     """Describe the response formula's design to the learners."""
     smooth = tuple(len(t.codes) == 1 and t.codes[0].startswith("bs(") for t in layout.terms)
-    return Features(
-        matrix, tuple(layout.slices), smooth, not layout.terms[0].codes, tuple(layout.names)
-    )
+    place = {frozenset(factor.code for factor in term): j for j, term in enumerate(side.terms)}
+    written = np.argsort([place.get(frozenset(term.codes), -1) for term in layout.terms])
+    names = tuple(layout.names), tuple(term.label for term in layout.terms), tuple(written)
+    return Features(matrix, tuple(layout.slices), smooth, not layout.terms[0].codes, *names)
 
 
 def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) -> Nuisance | None:
@@ -82,7 +83,7 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
         route, labels = AtRandom(route, 0.0), replace(labels, shown=covariates.layout.names)
     if found.known_means:
         free = [*covariates.layout.names, *varying[route.n_penalised :]]
-        require_enough(found.known_means, free[: len(free) - len(route.fixed)])
+        require_enough(found.known_means, free[: len(free) - len(route.fixed)], route.more_means)
     calibration = Calibration(arguments.max_weight, found.known_means)
     link, adjustment = LINKS[arguments.link], ADJUSTMENTS[arguments.method]
     nuisance = Nuisance(design, labels, built, link, route, calibration, adjustment)

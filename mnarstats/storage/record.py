@@ -28,6 +28,7 @@ class PropensityRecord:
     `tail` is the signed room for a heavy tail in the mean's 95% interval. `extras` are a model's
     other parameters with their standard errors, and `population` is any known size. `ends`
     has the mean at the ends of any range of assumptions, and `title` names the table.
+    `outcome_equation` has the names, values and covariance of any regression fitted with it.
     """
 
     names: tuple[str, ...]
@@ -47,6 +48,7 @@ class PropensityRecord:
     population: float | None
     ends: tuple[MeanRecord, ...]
     title: str
+    outcome_equation: tuple[tuple[str, ...], np.ndarray, np.ndarray] | None
 
 
 @dataclass(frozen=True)

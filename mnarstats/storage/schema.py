@@ -83,7 +83,7 @@ KINDS = {
     "propensity": Kind(
         PropensityRecord,
         "names params covariance fixed link converged status min_weight max_weight effective_size "
-        "fragile balance tail extras population ends title",
+        "fragile balance tail extras population ends title outcome_equation",
     ),
     "population": Kind.public(Population),
     "record": Kind(
@@ -95,7 +95,8 @@ KINDS = {
     ),
     "reference": Kind(Reference, "module attribute"),
     "sampling": Kind(
-        Sampling, "weights strata clusters fraction lonely replicates replicate_type fay"
+        Sampling,
+        "weights strata clusters fraction lonely replicates replicate_type fay scales centre",
     ),
     "spec": Kind(PredictorSpec, "layout evaluator types exposure"),
     "spread": Kind(
@@ -147,7 +148,9 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "propensity": lambda fields: (
             fields
             | {"ends": (), "title": "Selection equation" if fields["extras"] else "Propensity"}
+            | {"outcome_equation": None}
         ),
+        "sampling": lambda fields: fields | {"scales": None, "centre": "mean"},
         "spread": lambda fields: fields | {"ends": (), "predictor": None, "rival": ()},
     },
 }

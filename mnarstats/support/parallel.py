@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from mnarstats.errors import OptionError
 from mnarstats.support.portable import Portable
-from mnarstats.support.progress import covered
+from mnarstats.support.progress import covered, progress_bar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,8 +25,6 @@ def run_all(
     delay: float = 0,
 ) -> list[Result]:
     """Apply a function to every item, in order. The bar appears after `delay` seconds."""
-    from tqdm import tqdm
-
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise OptionError(f"n_jobs must be None, a number of workers, or -1, not {n_jobs!r}.")
     # Batches, so that the data is sent to the workers a few dozen times, not once per item.
@@ -34,8 +32,7 @@ def run_all(
     starts = range(0, len(items), size)
     tasks = [functools.partial(_run_batch, function, items[i : i + size]) for i in starts]
     results: list[Result] = []
-    bar = tqdm(total=len(items), desc=label, disable=not progress, leave=False, delay=delay)
-    with bar, ONE_BLAS_THREAD:
+    with progress_bar(label, len(items), progress, delay=delay) as bar, ONE_BLAS_THREAD:
         for done in _finished(tasks, n_jobs):
             results += done
             bar.update(len(done))

@@ -1,10 +1,11 @@
-"""A progress bar that appears only if work keeps the user waiting."""
+"""A progress bar that appears only if work keeps the user waiting, unless TQDM_DISABLE is set."""
 
+import os
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 
@@ -22,15 +23,22 @@ def covered() -> Iterator[None]:
         _covered.reset(token)
 
 
+def progress_bar(label: str, total: int | None, shown: bool = True, **options: float) -> Any:
+    """Make a bar. The environment is read each time, so that a script can set it too."""
+    from tqdm import tqdm
+
+    off = os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false")
+    hidden = off or not shown or _covered.get()
+    return tqdm(desc=label, total=total, leave=False, disable=hidden, **options)
+
+
 def watched(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
     """Yield the items, with a bar once that has taken a while."""
     start, bar = time.monotonic(), None
     try:
         for done, item in enumerate(items):
             if bar is None and not _covered.get() and time.monotonic() - start >= PATIENCE:
-                from tqdm import tqdm
-
-                bar = tqdm(desc=label, total=total, initial=done, leave=False)
+                bar = progress_bar(label, total, initial=done)
             yield item
             if bar is not None:
                 bar.update()

@@ -1,6 +1,6 @@
 """The kinds of argument that several public methods take."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -33,3 +33,5 @@ Names: TypeAlias = str | Sequence[str]
 Level: TypeAlias = Hashable
 # Where formulas find names that are not columns.
 Namespace: TypeAlias = int | Mapping[str, Any] | patsy.EvalEnvironment | None
+# A function of the responses and their weights.
+Statistic: TypeAlias = Callable[[np.ndarray, np.ndarray], float]

@@ -52,14 +52,31 @@ class Survey:
 
     def replicated(self, replicates: Replicates, weights: np.ndarray) -> "Survey":
         """Take variances from replicates, for rows of these weights."""
-        sizes = np.linalg.eigvalsh(gram(replicates.factors, weights**2))
-        rank = np.count_nonzero(sizes > 1e-10 * sizes[-1])
-        return replace(self, df=rank - 1.0, replicates=replicates)
+        survey = replace(self, replicates=replicates)
+        return replace(survey, df=survey.domain_df(np.arange(len(weights)), weights))
 
-    def domain_df(self, inside: np.ndarray) -> float:
-        """Count the units that hold some rows, less their strata."""
+    def domain_df(self, inside: np.ndarray, weights: np.ndarray | None = None) -> float:
+        """Count the units that hold some rows, less their strata; or those rows' rank, less 1."""
+        if self.replicates:
+            factors = self.replicates.factors[inside]
+            squares = np.ones(len(factors)) if weights is None else weights[inside] ** 2
+            sizes = np.linalg.eigvalsh(gram(factors, squares))
+            return np.count_nonzero(sizes > 1e-10 * sizes[-1]) - 1.0
         used = np.unique(self.unit[inside])
-        return self.df if self.replicates else float(len(used) - len(np.unique(self.stratum[used])))
+        return float(len(used) - len(np.unique(self.stratum[used])))
+
+    def measured(self, inside: np.ndarray | slice = slice(None)) -> float:
+        """Return the share of some rows' strata that the rule for lonely ones does not skip."""
+        if self.lonely in ("fail", "adjust") or not len(units := self.unit[inside]):
+            return 1.0
+        skipped = (self.sizes == 1) & (True if self.fraction is None else self.fraction < 1)
+        return float(1 - skipped[np.unique(self.stratum[units])].mean())
+
+    def domain_factor(self, inside: np.ndarray) -> float:
+        """Return what a domain's variance is multiplied by, if it averages its own strata."""
+        if self.lonely != "average" or not (own := self.measured(inside)):
+            return 1.0
+        return self.measured() / own
 
     @property
     def n_used(self) -> int:
@@ -77,7 +94,8 @@ class Survey:
         Only if `finite` does the population's size count: it takes nothing from nonresponse.
         """
         if self.replicates is not None:
-            root = self.replicates.root(self.replicates.factors.T @ np.asarray(contributions))
+            rows = np.asarray(contributions)
+            root = self.replicates.root(self.replicates.factors.T @ rows, rows.sum(axis=0))
             return root @ root.T
         n, units = len(self.unit), len(self.stratum)
         left = 1 - self.fraction if finite and self.fraction is not None else np.ones(1)
@@ -87,8 +105,10 @@ class Survey:
         means = _sum_by(self.stratum, len(sizes), totals) / sizes[:, None]
         scale = left * sizes / np.maximum(sizes - 1, 1)
         if (alone := (sizes == 1) & (left > 0)).any():
-            means[alone] *= self.lonely != "adjust"
-            scale *= 1 / (1 - alone.mean()) if self.lonely == "average" else 1
+            if self.lonely == "adjust":
+                means[alone] = totals.mean(axis=0)
+            elif self.lonely == "average":
+                scale /= self.measured()
         centred = (totals - means[self.stratum]) * np.sqrt(scale)[self.stratum, None]
         return centred.T @ centred
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -41,16 +42,24 @@ class SurveyDesign:
         them.
     lonely : {"fail", "remove", "certainty", "adjust", "average"}
         What a stratum with one cluster adds to a variance, as in R's ``survey``: an error; nothing,
-        under either name; its square about zero; or the other strata's average.
+        under either name; its squared distance from the mean of all clusters; or the other strata's
+        average.
     replicates : list of str or str or array_like, optional
         Replicate weights, on the scale of `weights`: column names, a regular expression that
         matches the start of those names, or a table. They then give every standard error, and each
         refits the propensity.
     replicate_type : {"brr", "fay", "jackknife", "sdr", "bootstrap"}
-        How they were made; ``"sdr"`` is ``"successive-difference"``. The kind of jackknife is read
-        from the weights, or may be named as ``"jk1"``, ``"jk2"`` or ``"jkn"``.
+        How they were made; ``"sdr"`` is ``"successive-difference"``. Name a jackknife as ``"jk1"``
+        or ``"jk2"`` if it is one. Under ``"jackknife"`` and ``"jkn"`` its scales are read from the
+        weights: the summary says how, and a doubtful reading warns.
     fay : float, optional
         Fay's coefficient, between 0 and 1, for ``"fay"``.
+    scales : float or array_like, optional
+        What each replicate's squared deviation is multiplied by, as the survey's documentation
+        gives it: ``scale * rscales`` in R. With it, `replicate_type` is not needed.
+    centre : {"mean", "full"}
+        Take those deviations from the replicates' mean, or from the full sample's estimate (R's
+        ``mse=TRUE``).
     """
 
     weights: Column | None = None
@@ -61,18 +70,32 @@ class SurveyDesign:
     replicates: Names | ArrayLike | pd.DataFrame | None = None
     replicate_type: str | None = None
     fay: float | None = None
+    scales: ArrayLike | None = None
+    centre: str = "mean"
 
     def __post_init__(self) -> None:
         choice("lonely", self.lonely, LONELY)
+        choice("centre", self.centre, ["mean", "full"])
+        kind, scales = self.replicate_type, self.scales
         if self.replicates is None:
-            if self.replicate_type is not None or self.fay is not None:
-                raise OptionError("replicate_type and fay describe replicates. Give replicates=.")
+            if not (kind is self.fay is scales is None and self.centre == "mean"):
+                raise OptionError(
+                    "replicate_type, fay, scales and centre describe replicates. Give replicates=."
+                )
             return
-        kind = self.replicate_type
-        kind = choice("replicate_type", kind.lower() if isinstance(kind, str) else kind, _TYPES)
-        object.__setattr__(self, "replicate_type", kind)
         if self.fpc is not None or self.lonely != "fail":
             raise OptionError("Replicate weights settle fpc and lonely themselves. Drop those.")
+        if kind is not None or scales is None:
+            kind = choice("replicate_type", kind.lower() if isinstance(kind, str) else kind, _TYPES)
+            object.__setattr__(self, "replicate_type", kind)
+        if scales is not None:
+            values = [number("Each of scales", each) for each in np.asarray(scales, object).flat]
+            if min(values, default=-1) < 0 or not any(values):
+                raise OptionError("scales cannot be negative, or all 0. Check them.")
+            if self.fay is not None:
+                raise OptionError("scales already count Fay's coefficient. Drop fay.")
+            object.__setattr__(self, "scales", np.array(values))
+            return
         if self.fay is None and kind == "fay":
             raise OptionError("replicate_type='fay' needs the survey's coefficient, as in fay=0.3.")
         if self.fay is not None and kind not in ("fay", "brr"):

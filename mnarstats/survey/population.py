@@ -25,21 +25,31 @@ class Population:
         without those, of rows.
     means : dict
         Keyed by column, by formula term such as ``"I(age > 60)"``, or by ``"Y"`` for the response.
-        A term with levels takes a dict of their shares. Without nonrespondents' rows, there must be
-        a mean for each coefficient of the missingness formula but its intercept.
+        A term with levels takes a dict or Series of their shares. Joint cells have a key such as
+        ``"sex:C(region)"`` or ``("sex", "region")``, and shares by tuple. Without nonrespondents'
+        rows, there must be a mean for each coefficient of the missingness formula but its
+        intercept.
     """
 
     size: float
-    means: Mapping[str, Any]
+    means: Mapping[Any, Any]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", number("size", self.size, above=0))
         means = dict(self.means) if isinstance(self.means, Mapping | pd.Series) else {}
+        means = {_term(key): value for key, value in means.items()}
         if not means or not all(isinstance(key, str) for key in means):
             raise OptionError(
                 "means must be a dict keyed by column or term, such as {'age': 41.2}."
             )
         object.__setattr__(self, "means", {key: _plain(key, value) for key, value in means.items()})
+
+
+def _term(key: Any) -> Any:
+    """Write several columns as the term of their joint cells."""
+    if not isinstance(key, tuple):
+        return key
+    return ":".join(f"C({k})" if str(k).isidentifier() else f"C(Q({k!r}))" for k in key)
 
 
 def _plain(key: str, value: Any) -> Any:

@@ -123,3 +123,30 @@ def test_without_the_library(frame, monkeypatch):
     monkeypatch.setitem(sys.modules, "lightgbm", None)
     with pytest.raises(DependencyError, match="pip install lightgbm"):
         grown(frame)
+
+
+def test_parameters_act_in_the_responses_units_under_any_alias(frame):
+    data = frame.dropna().assign(y=lambda d: 50 * d.y)
+    params = {"reg_alpha": 300.0, "min_split_gain": 5000.0, "max_leaves": 5, "max_tree_output": 40}
+    ours = grown(data, "y ~ x + z", params, {"max_iter": 40}, method="naive").fittedvalues
+    theirs = lightgbm.train(
+        params | {"learning_rate": 0.05, "verbose": -1, "num_threads": 1},
+        lightgbm.Dataset(data[["x", "z"]], data.y),
+        40,
+    )
+    np.testing.assert_allclose(ours, theirs.predict(data[["x", "z"]]), rtol=1e-4)
+
+
+def test_parameters_by_column_follow_the_formula(frame):
+    def shown(params):
+        results = grown(frame, "y ~ x + z + g", params, {"max_iter": 30}, method="naive")
+        return results.predict({"x": [3, 15, 3], "z": [0, 0, 2], "g": ["a"] * 3}).to_numpy()
+
+    with pytest.warns(mn.errors.MNARWarning, match="formula's order"):
+        by_position = shown({"fc": [1, 0, 1]})
+    assert by_position[0] == by_position[2] < by_position[1]
+    np.testing.assert_array_equal(shown({"feature_contri": {"z": 0}}), by_position)
+    np.testing.assert_allclose(*shown({"interaction_constraints": [["x", "g"]]})[[0, 2]])
+    for params in ({"mc": {"g": 1}}, {"mc": {"x": 2}}, {"fs": "file"}, {"max_depth": [1, 2]}):
+        with pytest.raises(OptionError):
+            shown(params)

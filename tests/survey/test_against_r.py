@@ -1,7 +1,5 @@
 """Naive estimates against R's `survey` 4.1.1, on a synthetic sample and on NHANES II."""
 
-from importlib.metadata import distribution
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,10 +34,6 @@ SMALL = {
     "sdr": {"weights": "w", "replicates": list(SAMPLE.filter(like="sdr")), "replicate_type": "sdr"},
     "fay": {"weights": "w", "replicates": "fay", "replicate_type": "Fay", "fay": 0.3},
 }
-
-
-def nhanes(name):
-    return pd.read_csv(distribution("samplics").locate_file(f"samplics/datasets/data/{name}.csv"))
 
 
 def naive(formula, data, **design):
@@ -77,7 +71,8 @@ def test_each_kind_of_design(case):
 def test_a_stratum_with_one_cluster(rule):
     results = naive("y ~ 1", SAMPLE, **CLUSTERS | {"strata": "split"}, lonely=rule)
     assert_as_in_r(rule, "mean", results.mean())
-    assert_as_in_r(rule, "total", results.total())
+    if rule != "adjust":  # survey 4.3 changed that rule for totals; test_design_faults has it.
+        assert_as_in_r(rule, "total", results.total())
     assert results.bootstrap(300, progress=False).means.std() == pytest.approx(
         results.mean().std_err, rel=0.25
     )
@@ -86,7 +81,7 @@ def test_a_stratum_with_one_cluster(rule):
 def test_nhanes_with_its_clusters():
     results = naive(
         "zinc ~ C(race) + highbp",
-        nhanes("nhanes2"),
+        mn.datasets.load_nhanes2(),
         weights="finalwgt",
         strata="stratid",
         clusters="psuid",
@@ -106,7 +101,7 @@ def test_nhanes_with_its_clusters():
 
 @pytest.mark.parametrize(("kind", "named"), [("brr", "brr"), ("jk", "jackknife"), ("jk", "JKn")])
 def test_nhanes_with_its_replicates(kind, named):
-    data = nhanes(f"nhanes2{kind}_subset").assign(tall=lambda d: d.height > 170)
+    data = pd.read_csv(DATA / f"nhanes2{kind}_subset.csv.xz").assign(tall=lambda d: d.height > 170)
     results = naive(
         "weight ~ height", data, weights="finalwgt", replicates=kind, replicate_type=named
     )

@@ -119,3 +119,34 @@ def test_designs_that_the_data_contradict(frame):
             fit(frame, design=design)
     with pytest.warns(DataWarning, match="vary 0.25 times as much"):
         fit(frame, design=fay(replicate_type="brr", fay=None))
+
+
+def test_given_scales_and_centres_are_the_textbook_formula(frame):
+    table = np.random.default_rng(0).normal(1, 0.4, (600, 20))  # A few are negative.
+    scales, totals = np.linspace(0.2, 0.4, 20), frame.full @ table
+    for centre, middle in (("mean", totals.mean()), ("full", frame.full.sum())):
+        design = mn.SurveyDesign(replicates=table, scales=scales, centre=centre)
+        found = fit(frame, "full ~ x", None, method="naive", design=design).total().std_err
+        assert found == pytest.approx(np.sqrt(scales @ (totals - middle) ** 2))
+    with pytest.raises(OptionError, match="each of the 20"):
+        fit(frame, design=mn.SurveyDesign(replicates=table, scales=[1, 2]))
+
+
+def test_dropping_rows_changes_no_jackknife_scale(frame):
+    unit = np.arange(600) % 12
+    stratum, sizes = np.searchsorted([2, 5], unit, "right"), np.array([2, 3, 7])
+    own = np.searchsorted([2, 5], np.arange(12), "right")
+    table = np.where(stratum[:, None] == own, sizes[own] / (sizes[own] - 1), 1)
+    table[np.arange(600), unit] = 0
+    rows = ~np.isin(unit, [1, 3, 4, 8])
+    read, given = (
+        fit(frame[rows], design=mn.SurveyDesign(replicates=table[rows], **options))
+        for options in ({"replicate_type": "jackknife"}, {"scales": 1 - 1 / sizes[own]})
+    )
+    assert read.total().std_err == pytest.approx(given.total().std_err)
+    assert "read from its weights, as 0.5 to 0.857" in said(read)
+
+
+def test_factors_beside_weights_that_average_one(frame):
+    with pytest.raises(DataError, match="if they are factors"):
+        fit(frame, design=fay(weights=frame.k / 2))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from mnarstats.errors import DataError
 from mnarstats.support.options import listing
@@ -61,10 +62,16 @@ def _from_polars(column: Any) -> Any:
 
 
 def one_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """Return one column as it is."""
+    """Return one column as it is, but for Stata's missing values, which become gaps."""
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data has several columns named {name!r}. Rename or drop all but one.")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        stata = [each for each in column.cat.categories if isinstance(each, StataMissingValue)]
+        return column.cat.remove_categories(stata) if stata else column
+    if column.dtype == object and StataMissingValue in set(map(type, column)):
+        values = [np.nan if isinstance(each, StataMissingValue) else each for each in column]
+        return pd.Series(values, column.index, name=column.name)
     return column
 
 
@@ -107,7 +114,7 @@ def _from_objects(column: pd.Series, name: str, mixed: bool = False) -> pd.Serie
         return column.where(present, np.nan).astype(float)
     if numeric:
         try:
-            return as_numbers(column, name)
+            return as_numbers(column, name, " For levels, make every value text.")
         except DataError:
             if not mixed:
                 raise
@@ -132,7 +139,7 @@ def as_dates(column: pd.Series) -> pd.Series:
     return pd.Series(values, name=column.name)
 
 
-def as_numbers(column: pd.Series, name: str) -> pd.Series:
+def as_numbers(column: pd.Series, name: str, advice: str = "") -> pd.Series:
     """Convert a plain column that has to be numeric, showing any values that are not."""
     if column.dtype == float:
         return column
@@ -145,7 +152,7 @@ def as_numbers(column: pd.Series, name: str) -> pd.Series:
         raise DataError(
             f"Column {name!r} must be numeric, but {len(strays)} of its values are not: "
             f"{listing(strays.unique())}. Convert numbers stored as text, and set "
-            "non-answers to NaN. For levels, make every value text."
+            f"non-answers to NaN.{advice}"
         )
     return numbers
 

@@ -1,5 +1,6 @@
 """Find the rows for which gaps leave a factor without a value."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,15 @@ def _trace(
 def may_fill(factor: Factor, table: Table) -> bool:
     """Tell whether a factor has to be run to know which rows have a value."""
     return not factor.is_simple and table.holds(factor.columns) and bool(factor.inputs)
+
+
+def guessed(evaluator: Evaluator, factor: Factor, table: Table) -> np.ndarray:
+    """Mark the rows whose gap a function gave an ordinary value, with no sign that it meant to."""
+    calls = SketchedTrace(evaluator.engine, {}, table.n)
+    if may_fill(factor, table) and factor.names and fits(table.n, evaluator.width(factor, table)):
+        with suppress(MNARError, KeyError):
+            evaluator.run(factor, table, calls)
+    return calls.guessed & ~calls.asked
 
 
 def runs(evaluator: Evaluator, factor: Factor, table: Table) -> bool:

@@ -48,6 +48,23 @@ class Differentiable(Nonrespondents):
         """Linearise `loadings' mean`."""
 
 
+class Joint(Differentiable):
+    """A law that is fitted with the propensity in one likelihood, and so needs no weights.
+
+    `observed_mean` is each row's mean had it responded.
+    """
+
+    observed_mean: np.ndarray
+
+    @abstractmethod
+    def table(self, rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return `size` values for each of some rows, and their probabilities."""
+
+    @abstractmethod
+    def slopes(self, rows: np.ndarray, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Differentiate in `phi` each row's sum of `terms` times the log density at `values`."""
+
+
 class Shifted(Differentiable):
     """A normal law under a linear logit, which moves down by `g` times its variance."""
 

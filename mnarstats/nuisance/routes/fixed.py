@@ -4,7 +4,7 @@ import numpy as np
 
 from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
-from mnarstats.nuisance.routes.interface import Parts, Remedies, Route, Verdict
+from mnarstats.nuisance.routes.interface import Parts, Regression, Remedies, Route, Verdict
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.support.warn import Note, Notes
 
@@ -36,6 +36,10 @@ class Fixed(Route):
         """Take the free route's."""
         return self.free.rival(responses)
 
+    def outcome_equation(self, verdict: Verdict) -> Regression | None:
+        """Take the free route's."""
+        return self.free.outcome_equation(verdict)
+
     def needs_score_set(self, verdict: Verdict) -> bool:
         """No: the coefficient is taken as known."""
         return False
@@ -62,7 +66,7 @@ class Fixed(Route):
         return Remedies(
             f"{no_root} the missingness formula",
             "Move gamma_y, or leave it to be estimated",
-            "move gamma_y towards 0",
+            "move gamma_y towards 0" if self.fixed[-1] else "simplify the missingness formula",
         )
 
 
@@ -76,4 +80,4 @@ class AtRandom(Fixed):
     @property
     def remedies(self) -> Remedies:
         """Add it."""
-        return super().remedies._replace(imbalance="Add Y or smooth(Y) to it")
+        return super().remedies._replace(imbalance="Add Y or blend(Y) to it")

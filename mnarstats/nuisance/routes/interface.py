@@ -23,6 +23,9 @@ from mnarstats.nuisance.solving.propensity import covariance, fit_propensity
 from mnarstats.support.warn import Notes
 from mnarstats.survey.design import Survey
 
+# Some coefficients' names, their values and their covariance.
+Regression = tuple[tuple[str, ...], np.ndarray, np.ndarray]
+
 
 class Request(NamedTuple):
     """The options that choose a route. `marker` is `"smooth"` for `smooth(Y)`, and "" for `Y`."""
@@ -82,6 +85,8 @@ class Route(ABC):
         Whether the outcome model's law enters its equation.
     refuses, instead
         What results cannot give under it, and what to do then.
+    more_means : str
+        What to do if respondents alone come with too few known means.
     fixed : tuple of float
         The values of the last coefficients, where they are not estimated.
     """
@@ -94,6 +99,10 @@ class Route(ABC):
     fixed: tuple[float, ...] = ()
     refuses: tuple[str, ...] = ()
     instead = "Refit without it, at gamma_y=0."
+    more_means = (
+        "Give the mean of each missingness covariate, and that of a shadow variable or of Y; or "
+        "drop terms, or fix gamma_y"
+    )
     axis = Axis("gamma_y", "Assumed coefficient of {} (gamma_y)", {0.0: "missing at random"})
 
     def __init__(
@@ -168,6 +177,10 @@ class Route(ABC):
     @abstractmethod
     def identification(self, verdict: "Verdict") -> Notes:
         """Say what identifies the rest and how well; refuse it if nothing does."""
+
+    def outcome_equation(self, verdict: "Verdict") -> Regression | None:
+        """Return any regression of the response that is fitted jointly with the propensity."""
+        return None
 
     def as_end(self, verdict: "Verdict") -> Notes:
         """Say what is unusual about it as one of the `ends`."""

@@ -3,11 +3,12 @@
 import numpy as np
 
 from mnarstats.errors import IdentificationError, IdentificationWarning
+from mnarstats.nuisance.identifiers import Identifiers
 from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.routes.blend import Blend
 from mnarstats.nuisance.routes.fixed import Fixed
-from mnarstats.nuisance.routes.interface import Parts, Remedies, Route, Verdict
+from mnarstats.nuisance.routes.interface import Dependence, Parts, Remedies, Request, Route, Verdict
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes
@@ -17,6 +18,16 @@ SWEEP = "fix the coefficient with gamma_y= (0 is missing at random) and vary it 
 
 class Paper(Route):
     """Morikawa and Kim's equation. Routes that also estimate the coefficient extend its words."""
+
+    stronger = "a shadow variable, which predicts the response but does not affect responding"
+
+    def __init__(
+        self, request: Request, identifiers: Identifiers, written: Dependence, responses: Responses
+    ) -> None:
+        super().__init__(request, identifiers, written, responses)
+        y, shadow = responses.y[responses.observed], identifiers.instruments
+        several = shadow is not None and (shadow.levels is None or len(shadow.levels) > 2)
+        self.may_be_smooth = several and bool(((y > y.min()) & (y < y.max())).any())
 
     def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
         """Take the instrument from the respondents' law."""
@@ -62,9 +73,8 @@ class Paper(Route):
             )
         if verdict.fragile:
             yield Note(
-                "To be safe, the interval for the mean is built on the score set: it joins the "
-                f"intervals at every coefficient of {names[-1]} that the score test does not "
-                "reject."
+                f"To be safe, the mean's interval spans every coefficient of {names[-1]} that a "
+                "score test cannot reject (the score set), and not the fitted one alone."
             )
 
     def weakness(self, verdict: Verdict, subject: str) -> Notes:
@@ -75,7 +85,7 @@ class Paper(Route):
                 "different corrections may fit these data about equally well, and the standard "
                 "errors can understate that. Do not rely on this one estimate: report "
                 "sensitivity() over a range of gamma_y, look at propensity.identification(), or "
-                "add a shadow variable, which predicts the response but does not affect responding."
+                f"add {self.stronger}."
             )
             yield Note(text, IdentificationWarning)
 
@@ -90,8 +100,10 @@ class Paper(Route):
             return
         other = f"the shadow variable {shadow} adds little"
         yield Note(
-            "Identification comes from curvature alone, which is fragile: it rests on the form of "
-            f"the missingness formula, and {other if shadow else 'there is no shadow variable'}."
+            "Identification comes from curvature alone: only the bend in the response's "
+            "dependence on the covariates shows how responding depends on it. That is fragile, "
+            "since it rests on the form of the missingness formula, and "
+            f"{other if shadow else 'there is no shadow variable'}."
         )
 
     def ways_out(self, verdict: Verdict) -> str:
@@ -112,7 +124,8 @@ class Paper(Route):
             "only.",
             "If a census gives the response's mean, pass population=Population(size, {'Y': ...}).",
         ]
-        routes.insert(0 if excluded else 1, route)
+        if not (self.request.linked_loss or self.request.has_population):
+            routes.insert(0 if excluded else 1, route)
         return (
             "the covariates of the missingness formula can express all of the respondents' mean, "
             "so their effect on responding cannot be told from that of the response. "
@@ -122,9 +135,18 @@ class Paper(Route):
 
     @property
     def remedies(self) -> Remedies:
-        """Fix the coefficient, or free its shape."""
+        """Fix the coefficient, free its shape, or doubt the shadow variable."""
+        shape = "Give its covariates splines or interactions"
+        if self.may_be_smooth and not self.n_penalised:
+            shape = "Write smooth(Y) in place of the terms in Y"
+        known = self.identifiers.known_means
+        if self.identifiers.shadow and not (known and known.in_y.any()):
+            shape += (
+                "; or, if the shadow variable may affect responding, write blend(Y) in place of "
+                "the terms in Y"
+            )
         return Remedies(
             "Fix gamma_y and use sensitivity(), or revise the missingness formula",
-            "Write smooth(Y) in place of the terms in Y",
+            shape,
             "fix gamma_y at a value nearer 0",
         )

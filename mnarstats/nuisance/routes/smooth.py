@@ -7,7 +7,7 @@ from mnarstats.nuisance.identifiers import Identifiers
 from mnarstats.nuisance.outcomes import EmpiricalOutcome
 from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
-from mnarstats.nuisance.routes.interface import Dependence, Parts, Remedies, Request, Verdict
+from mnarstats.nuisance.routes.interface import Dependence, Parts, Request, Verdict
 from mnarstats.nuisance.routes.known_means import KnownMeans
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.gmm import Moments
@@ -87,12 +87,7 @@ class Smooth(KnownMeans):
         text = (
             f"The shape of {subject} cannot be learned: the shadow variable "
             f"{listing(self.identifiers.shadow)} says too little about the response, so the shape "
-            "is mostly the penalty's. Find a stronger one; or write Y, and vary gamma_y with "
-            "sensitivity()."
+            "is mostly the penalty's. Find a stronger one; or write Y, fix gamma_y and vary it "
+            "with sensitivity()."
         )
         yield Note(text, IdentificationWarning)
-
-    @property
-    def remedies(self) -> Remedies:
-        """The shape in the response is free already."""
-        return super().remedies._replace(imbalance="Give its covariates splines or interactions")

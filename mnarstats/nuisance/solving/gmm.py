@@ -59,8 +59,8 @@ class Moments(Objective):
             raise IdentificationError(
                 "The shape of smooth(Y) cannot be learned without a shadow variable of three or "
                 f"more values, or two known means, and {found}. Add one, which predicts the "
-                "response and is in the response formula only; or write Y, and vary gamma_y with "
-                "sensitivity()."
+                "response and is in the response formula only; or write Y, fix gamma_y and vary "
+                "it with sensitivity()."
             )
         used = np.flatnonzero(responses.respondent_weights)
         self.own = take_rows(self.instruments, used) * weights[used, None]

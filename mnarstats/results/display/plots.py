@@ -29,7 +29,7 @@ def risk(record: Record, ax: Axes | None) -> Figure:
         ax.axvline(stop, color=GREY, linestyle=":", label=f"stopped at {stop}")
         ax.legend()
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="Iteration", ylabel=literal(f"Adjusted risk ({record.loss})"))
+    ax.set(xlabel="Iteration", ylabel=literal(f"Adjusted risk: mean {record.loss} loss"))
     return figure
 
 
@@ -51,7 +51,7 @@ def weights(fit: Corrected, response: str, ax: Axes | None) -> Figure:
         ax.yaxis.set_minor_formatter(NullFormatter())
     ax.set(
         xlabel=literal(response),
-        ylabel="Weight, 1 / propensity",
+        ylabel="Weight: 1 / probability of responding",
         title=f"Effective sample size {fit.effective_size:,.0f} of {len(y):,} respondents",
     )
     return figure
@@ -104,7 +104,13 @@ def identification(
         low, high = np.clip(piece, grid.min(), grid.max())
         ax.axvspan(low, high, color=COLOURS[5], alpha=0.25, linewidth=0, label=label)
     if report.roots:
-        ax.plot(report.roots, np.zeros(len(report.roots)), "o", color=COLOURS[1], label="root")
+        ax.plot(
+            report.roots,
+            np.zeros(len(report.roots)),
+            "o",
+            color=COLOURS[1],
+            label="estimate (root)",
+        )
     ax.set(
         xlabel=literal(f"Coefficient of {name}"),
         ylabel="Score statistic",

@@ -35,21 +35,29 @@ def build_summary(
         return NotedSummary([*tables, *_terms(record, layout, fit.params)], notes)
     if record.fragile:
         notes.append(
-            "The coefficients' tests and intervals are Wald's, which that can make too narrow; "
-            "sensitivity(term=...) shows how far each one moves."
+            "The fitted terms' intervals and p-values take the coefficient of Y as well "
+            "determined, so they may overstate the evidence. sensitivity(term=...) shows how far "
+            "a term moves under other values of it."
         )
     title = _terms_title(record)
     return NotedSummary([*tables, coefficient_table(title, fit, _law(record), alpha)], notes)
 
 
 def coefficient_table(
-    title: str, model: Coefficients, law: str, alpha: float, fixed: str | None = None
+    title: str,
+    model: Coefficients,
+    law: str,
+    alpha: float,
+    fixed: str | None = None,
+    without: str = "",
 ) -> Table:
     """Lay out statsmodels' usual table, with tests by the named `law`."""
     params = model.params
     columns = (params, model.bse, model.pvalues, *model.conf_int(alpha).to_numpy().T)
     rows = []
     for name, coef, std_err, pvalue, low, high in zip(params.index, *columns, strict=True):
+        if name == without:
+            continue
         test = ["", ""] if np.isnan(std_err) else [rounded(coef / std_err, 3), f"{pvalue:.3f}"]
         error = "(fixed)" if name == fixed else figure(std_err)
         rows.append([str(name), figure(coef), error, *test, figure(low), figure(high)])
@@ -126,13 +134,17 @@ def _propensity(
         "Weights (1/pi)": f"{rounded(facts.min_weight, 2)} to {rounded(facts.max_weight, 2)}",
         "Effective sample size": rounded(facts.effective_size, 0),
     }
-    for name, (value, std_err) in facts.extras.items():
+    title, extras = f"{facts.title} ({facts.link}): {record.missingness}", dict(facts.extras)
+    # Beside rho, the other coefficients are those of an equation without the response.
+    if apart := "Y" * ("rho" in extras and "Y" in facts.names):
+        title = f"{facts.title} ({facts.link}): responding, given the covariates"
+        extras["Coefficient of Y"] = model.params[apart], model.bse[apart]
+    for name, (value, std_err) in extras.items():
         if np.isnan(std_err):
             left[name] = figure(value)
         else:
             right[f"{name} (SE)"] = f"{figure(value)} ({figure(std_err)})"
-    title = f"{facts.title} ({facts.link}): {record.missingness}"
-    table = coefficient_table(title, model, _law(record), alpha, facts.fixed)
+    table = coefficient_table(title, model, _law(record), alpha, facts.fixed, without=apart)
     return [table, _pairs("Propensity diagnostics", left, right)]
 
 

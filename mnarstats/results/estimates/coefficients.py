@@ -151,8 +151,8 @@ class Contrasts(Coefficients):
         r_matrix : str or array_like or tuple
             As for `t_test`.
         use_f : bool, optional
-            Refer to F, with Korn and Graubard's adjustment, in place of chi-squared. By default
-            that is done under a design with strata, clusters or replicates.
+            Refer to F in place of chi-squared. By default that is done, with Korn and Graubard's
+            adjustment, under a design with strata, clusters or replicates.
         scalar : bool
             Give the statistic as a number, not as a 1 by 1 array.
 
@@ -182,10 +182,15 @@ class Contrasts(Coefficients):
             return ContrastResults(
                 chi2=value, statistic=value, df_denom=rank, distribution="chi2", dist_args=(rank,)
             )
-        df = min(df, 1e9)
+        if df == np.inf:
+            return ContrastResults(F=value / rank, df_num=rank, df_denom=self._residual_df())
         return ContrastResults(
             F=value * (df - rank + 1) / (df * rank), df_num=rank, df_denom=df - rank + 1
         )
+
+    def _residual_df(self) -> float:
+        """Return the F test's degrees of freedom where the rows are independent."""
+        return 1e9
 
     def _contrast(self, r_matrix: Hypotheses) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the values tested, with the gaps and their covariance at the fit and each end."""

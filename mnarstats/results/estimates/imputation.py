@@ -9,37 +9,42 @@ import pandas as pd
 
 from mnarstats.diagnostics import draws
 from mnarstats.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning, OptionError
+from mnarstats.formula.scope import snapshot
 from mnarstats.inference.imputation import from_donors, from_law, imputations
 from mnarstats.pipeline import Corrected
 from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.support.memory import room_for
 from mnarstats.support.warn import Note, announce, warn
 
 # This many trial draws show whether the outcome model's are possible.
 _PILOT = 20_000
+_MAX_COPIES = 10_000
 
 
 def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame]:
     """Fill the missing responses of `m` copies of the data."""
     inputs, observed = analysis.inputs, analysis.fit.responses.observed
+    require_copies(m, len(inputs.frame))
     if analysis.fit.problem.nuisance and observed.all():
         raise OptionError(
             "impute() needs the nonrespondents' rows, and this data has respondents only. Use "
             "propensity.weights, or mean() and quantile()."
         )
     if observed.all():
-        return [inputs.frame.copy() for _ in range(m)]
+        return [snapshot(inputs.frame) for _ in range(m)]
     fit = analysis.corrected("impute()")
     if not fit.converged:
         raise DataError(f"Cannot impute: the propensity has no root. {fit.route.remedies.no_root}.")
     rows, link = np.flatnonzero(inputs.keep), inputs.arguments.loss_link
-    if link == "logit" and (name := _binary_column(analysis)):
+    if name := _binary_column(analysis) if link == "logit" else "":
         # Taking rows keeps the column's own type and labels.
-        holder = [rows[observed & (fit.responses.y == value)][0] for value in (0, 1)]
-        drawn, replaced = imputations(fit, from_law, m, seed)
-        taken = np.tile(np.arange(len(inputs.keep)), (m, 1))
-        taken[:, rows[~observed]] = np.take(holder, np.array(drawn, dtype=int))
-        columns: list[Any] = [inputs.frame[name].array.take(each) for each in taken]
-        notes: list[Note] = []
+        holder = np.array([rows[observed & (fit.responses.y == value)][0] for value in (0, 1)])
+        drawn, replaced, notes = _draw(fit, fit.responses.y, np.asarray, link, m, seed)
+        columns: list[Any] = []
+        for each in drawn:
+            taken = np.arange(len(inputs.keep))
+            taken[rows[~observed]] = holder[each.astype(int)]
+            columns.append(inputs.frame[name].array.take(taken))
     else:
         name, column, inverse = _destination(analysis)
         values, replaced, notes = _draw(fit, column[rows], inverse, link, m, seed)
@@ -54,10 +59,18 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
         )
         notes.append(Note(text, ConvergenceWarning))
     announce([*notes, *draws.likeness(fit)])
-    frames = [inputs.frame.copy() for _ in columns]
-    for frame, filled in zip(frames, columns, strict=True):
-        frame[name] = filled
+    frames = [snapshot(inputs.frame) for _ in range(m)]
+    for frame in frames[::-1]:
+        frame[name] = columns.pop()
     return frames
+
+
+def require_copies(m: int, n_rows: int) -> None:
+    """Refuse more copies than there is time or memory for."""
+    if m > (most := min(_MAX_COPIES, room_for(40) // n_rows)):
+        raise OptionError(
+            f"m={m:,} is too many copies: these rows allow {most:,}. Pooling seldom needs over 100."
+        )
 
 
 def _draw(
@@ -68,16 +81,21 @@ def _draw(
     m: int,
     seed: int,
 ) -> tuple[list[np.ndarray], Counter[str], list[Note]]:
-    """Draw on the column's scale: from the law if its draws are possible, else from donors."""
+    """Draw on the column's scale: from the law if its draws are possible and agree with the fit."""
     observed, notes = fit.responses.observed, []
     if link != "log":
         y, raw = fit.responses.y[observed], column[observed]
         pilot = from_law(fit, np.random.default_rng(0), max(_PILOT // int((~observed).sum()), 1))
-        if not (fault := draws.impossible(y, raw, pilot, inverse(pilot))):
+        if not (
+            fault := draws.impossible(y, raw, pilot, inverse(pilot)) or draws.disagreement(fit)
+        ):
             drawn, replaced = imputations(fit, from_law, m, seed)
+            if link:
+                return drawn, replaced, []
             return [_tidy(inverse(each), y, raw) for each in drawn], replaced, [*draws.shape(fit)]
-        text = f"{fault}. Each draw is therefore the response of a similar respondent."
-        notes.append(Note(text, ModelWarning))
+        if not np.isin(pilot, y).all():  # Otherwise the law's draws are respondents' too.
+            text = f"{fault}. Each draw is therefore the response of a similar respondent."
+            notes.append(Note(text, ModelWarning))
     from_donors(fit, np.random.default_rng(0))  # Refuses a mean that they cannot reach.
     donors, replaced = imputations(fit, from_donors, m, seed)
     return [column[each] for each in donors], replaced, notes

@@ -1,188 +1,284 @@
-"""From `of=`, `by=` and `q` to labelled estimates."""
+"""From `of=`, `by=`, `q` and a user's statistic to labelled estimates."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from numbers import Real
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from mnarstats.errors import DataError, DataWarning, OptionError
-from mnarstats.formula.columns.plain import distinct, take_column
-from mnarstats.formula.response_expression import evaluate_of
-from mnarstats.formula.scope import Scope, caller_names
+from mnarstats.diagnostics import groups as checks
+from mnarstats.errors import DataWarning, OptionError
+from mnarstats.formula.response_expression import ResponseExpression
+from mnarstats.formula.scope import caller_names
 from mnarstats.inference import sandwich
-from mnarstats.inference.groups import Means, Quantiles
+from mnarstats.inference.groups import Means, points
 from mnarstats.inference.intervals import Estimates
-from mnarstats.inference.linearised import symmetric_root
-from mnarstats.inference.scoreset import Band, Estimator
+from mnarstats.inference.linearised import Linearised, symmetric_root
+from mnarstats.inference.quantiles import Quantiles
+from mnarstats.inference.scoreset import Band, Estimator, Limits
 from mnarstats.inference.tails import tail_allowance
-from mnarstats.inference.uncertainty import differentiable
+from mnarstats.inference.uncertainty import Uncertainty, differentiable
 from mnarstats.pipeline import Corrected, Estimate
+from mnarstats.results.estimates.groups import Groups, names_of
 from mnarstats.results.fitted.analysis import Analysis
 from mnarstats.results.quantities import Grouped, Mean, Quantity
 from mnarstats.support.options import listing, number
-from mnarstats.support.types import Level, Names
-from mnarstats.support.warn import warn
+from mnarstats.support.types import Names, Statistic
+from mnarstats.support.warn import announce, silence, warn
 from mnarstats.survey.design import critical_value, effective_size
 
-_MAX_CELLS = 200_000_000
-_FEW = 5
+# Past this many rows times estimates, each one's error is found apart, and a difference on request.
+_JOINT = 10_000_000
+_BLOCK = 500_000
+_UNBOUNDED = (
+    "Too few respondents lie beyond the {} to bound it, so a limit and the standard error are "
+    "NaN. Ask for one nearer the middle, or merge groups."
+)
+_HEAPED = (
+    "The {} lies on a heap of equal responses, such as a top code, so its interval has no width. "
+    "If the heap stands for a range, the quantile may be anywhere in it. Report a share beside "
+    "it, as in mean('Y <= ...')."
+)
+
+# Gives a request's estimates under the fit, or under one end of its range.
+Method = Callable[["Request", Analysis], Estimates]
 
 
 class Request:
     """Estimates for the groups of `by`. If the fit is `fragile`, intervals use the score set."""
 
     def __init__(self, analysis: Analysis, by: Names | None, fragile: bool) -> None:
-        self.analysis, self.fit, self.fragile = analysis, analysis.fit, fragile
-        responses, survey = self.fit.responses, self.fit.problem.survey
-        codes = np.zeros(len(responses.y), dtype=np.intp)
-        self.labels: pd.Index | None = None
-        if by is not None:
-            codes, self.labels = _groups(analysis, by)
-        self.groups = Means(responses.y, codes, 1 if self.labels is None else len(self.labels))
-        self.members = [responses.observed & (codes == j) for j in range(self.groups.n_groups)]
-        self.own_df = np.array([max(survey.domain_df(rows), 1) for rows in self.members])
-        self.df = (
-            self.own_df
-            if by is not None and survey.df < np.inf
-            else np.full(len(self.members), survey.df)
-        )
-        # One respondent, or one cluster, has no spread to measure.
-        self.blind = np.array([len(np.unique(survey.unit[rows])) < 2 for rows in self.members])
-        few = self.blind | np.array([rows.sum() < _FEW for rows in self.members])
-        if self.labels is not None and few.any():
-            warn(
-                f"The groups {listing(self.labels[few])} have fewer than {_FEW} respondents, or "
-                "one cluster, so their errors are unreliable or NaN. Merge them with others.",
-                DataWarning,
-            )
+        self.analysis, self.by, self.fragile = analysis, by, fragile
+        self.groups = Groups(analysis, by)
 
     def mean(self, of: str | None) -> Mean | Grouped:
         """Estimate the mean of an expression."""
-        found = self._spanning(self.expression(of))
-        return Mean(found, "Mean") if self.labels is None else Grouped(found, self.labels)
+        found = self._labelled(self.expression(of))
+        self._check_groups(found, of)
+        return Mean(found._figures, "Mean") if self.by is None else found
 
     def total(self, of: str | None) -> Quantity | Grouped:
         """Estimate its total."""
-        found = self._spanning(self.expression(of, total=True))
-        return Quantity(found, "Total") if self.labels is None else Grouped(found, self.labels)
+        return self._single(self._labelled(self.expression(of, total=True)), "Total")
 
-    def quantile(self, q: float) -> Quantity | Grouped:
-        """Estimate a quantile of the response."""
-        if np.ndim(q):
-            raise OptionError("q must be one number. Call quantile() once for each.")
-        q = number("q", q, above=0, below=1)
-        found = self._spanning(lambda analysis: self._quantiles(analysis, q))
-        return Quantity(found, "Quantile") if self.labels is None else Grouped(found, self.labels)
+    def quantile(self, q: ArrayLike) -> Quantity | Grouped:
+        """Estimate one quantile of the response, or several."""
+        levels = [number("q", each, above=0, below=1) for each in np.asarray(q, object).flat]
+        if not 0 < len(set(levels)) == len(levels) <= 100:
+            raise OptionError("q must be one number, or a list of up to 100 different ones.")
+        index = pd.Index(levels, name="q") if np.ndim(q) else None
+        found = self._labelled(
+            lambda request, analysis: request._quantiles(analysis, levels), index
+        )
+        errors, labels = found._figures.std_errs, found.estimate.index
+        blind = np.tile(self.groups.blind | self.groups.lonely, len(levels))
+        for marked, text in ((np.isnan(errors) & ~blind, _UNBOUNDED), (errors == 0, _HEAPED)):
+            if marked.any() and self.analysis.fit.converged:
+                which = f"quantile at {listing(labels[marked])}"
+                warn(
+                    text.format(f"{levels[0]:g} quantile" if len(labels) == 1 else which),
+                    DataWarning,
+                )
+        self._check_groups(found, "")
+        return self._single(found, "Quantile") if index is None else found
 
-    def _spanning(self, estimates: Callable[[Analysis], Estimates]) -> Estimates:
-        ends = self.analysis.ends
-        return replace(estimates(self.analysis), get_ends=lambda: [*map(estimates, ends)])
+    def statistic(self, function: Statistic) -> Quantity | Grouped:
+        """Estimate any function of the weighted responses."""
+        if not callable(function):
+            raise OptionError("statistic() takes a function(y, weights) that returns one number.")
+        found = self._labelled(lambda request, analysis: request._statistic(analysis, function))
+        return self._single(found, "Statistic")
 
-    def expression(self, of: str | None, total: bool = False) -> Callable[[Analysis], Estimates]:
-        """Evaluate an expression, and return what estimates its mean or total under any fit."""
-        responses, inputs = self.analysis.fit.responses, self.analysis.inputs
-        seen, values = responses.observed, responses.y.copy()
+    def expression(self, of: str | None, total: bool = False) -> Method:
+        """Check an expression, and return what estimates its mean or total under any fit."""
+        expression, inputs, responses = None, self.analysis.inputs, self.analysis.fit.responses
         if of is not None:
-            rows = inputs.frame.iloc[np.flatnonzero(inputs.keep)[seen]]
-            values[seen] = evaluate_of(of, values[seen], rows, caller_names(0))
-        means = replace(self.groups, values=values, total=total)
-        return lambda analysis: self._averages(analysis, means)
+            data = inputs.frame, np.flatnonzero(inputs.keep), inputs.response_levels
+            expression = ResponseExpression(of, *data, caller_names(0), inputs.kept_columns)
+            expression.check(np.flatnonzero(responses.observed), responses.y[responses.observed])
+        return lambda request, analysis: request._averages(
+            analysis, replace(request.groups.means, of=expression, total=total)
+        )
+
+    def _labelled(self, method: Method, inner: pd.Index | None = None) -> Grouped:
+        """Span any ends, and label by any `inner` index and then by group."""
+        ends, labels = self.analysis.ends, self.groups.labels
+
+        def at_ends() -> list[Estimates]:
+            with silence():
+                return [method(self, end) for end in ends]
+
+        found = replace(method(self, self.analysis), get_ends=at_ends)
+        if labels is None:
+            return Grouped(found, pd.Index([0]) if inner is None else inner)
+        if inner is not None:
+            labels = pd.concat(dict.fromkeys(inner, labels.to_frame()), names=inner.names).index
+
+        def narrow(*positions: int) -> Grouped:
+            request = copy.copy(self)
+            request.groups = self.groups.only(np.unique(np.array(positions) % len(self.groups.df)))
+            return request._labelled(method, inner)
+
+        return Grouped(found, labels, None if self._is_joint(len(labels)) else narrow)
+
+    def _single(self, found: Grouped, kind: str) -> Quantity | Grouped:
+        return Quantity(found._figures, kind) if self.by is None else found
+
+    def _is_joint(self, n_estimates: int) -> bool:
+        n_rows = len(self.groups.means.codes)
+        return len(self.groups.df) <= 2 or n_estimates * max(n_rows, 10 * n_estimates) <= _JOINT
+
+    def _check_groups(self, found: Grouped, of: str | None) -> None:
+        fit, groups = self.analysis.fit, self.groups
+        if (
+            self.by is None
+            or groups.labels is None
+            or not (isinstance(fit, Corrected) and fit.imputes)
+        ):
+            return
+        if fit.from_model:
+            announce(checks.unmodelled(fit, groups.means, groups.labels))
+        elif of is None and set(names_of(self.by)) <= set(self.analysis.inputs.columns):
+            if sandwich.covers_mean(fit) and not self.analysis.uncertainty.replicates:
+                root = found._figures.root
+            else:
+                root = self._sandwich(differentiable(fit), [groups.means])
+            errors = np.linalg.norm(root, axis=1)
+            announce(checks.two_answers(fit, groups.means, groups.labels, errors))
 
     def _averages(self, analysis: Analysis, means: Means) -> Estimates:
-        fit, values = analysis.fit, means.values
-        weights, is_binary = (
-            fit.final_weights,
-            np.isin(values[fit.responses.observed], (0, 1)).all(),
-        )
-        sizes = np.array([effective_size(weights[rows]) for rows in self.members])
+        fit, members = analysis.fit, self.groups.members
+        values, weights = means.values(fit), fit.final_weights
+        weighted = isinstance(fit, Corrected) and not fit.from_model
+        is_binary = np.isin(values[fit.responses.observed], (0, 1)).all()
+        sizes = np.array([effective_size(weights[rows]) for rows in members])
         tails = np.zeros(means.n_groups)
-        if isinstance(fit, Corrected) and not is_binary:
-            tails = np.array([tail_allowance(values[rows], weights[rows]) for rows in self.members])
+        if weighted and not is_binary:
+            tails = np.array([tail_allowance(values[rows], weights[rows]) for rows in members])
             if means.total:
-                tails *= replace(means, values=np.ones(len(values)))(fit)
+                tails *= replace(means, of=lambda rows, y: np.ones(len(y)))(fit)
         return Estimates(
             means(fit),
-            lambda: self._root(analysis, means),
-            lambda: self._band(lambda at: (means(at), self._sandwich(differentiable(at), means))),
-            self.df,
+            lambda: self._root(analysis, [means]),
+            lambda: self._band(lambda at: (means(at), self._sandwich(differentiable(at), [means]))),
+            self.groups.df,
             fit.problem.survey.df,
             tails,
             sizes if is_binary and not means.total else None,
         )
 
-    def _quantiles(self, analysis: Analysis, q: float) -> Estimates:
+    def _quantiles(self, analysis: Analysis, levels: list[float]) -> Estimates:
         # As in R's survey, Woodruff's interval takes t even for independent rows.
-        df = np.minimum(self.df, self.own_df)
+        df, n = np.minimum(self.groups.df, self.groups.own_df), len(levels)
         usual = np.array([critical_value(0.05, each) for each in df])
-        found = Quantiles(analysis.fit, self.groups, q)
-        below = self._root(analysis, found.below)
+
+        def figures(found: list[Quantiles], below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            roots = [
+                each.root(part, usual) for each, part in zip(found, np.split(below, n), strict=True)
+            ]
+            return np.concatenate([each.estimates for each in found]), np.vstack(roots)
 
         def at(fit: Corrected) -> tuple[np.ndarray, np.ndarray]:
-            there = Quantiles(fit, self.groups, q)
-            return there.estimates, there.root(
-                self._sandwich(differentiable(fit), there.below), usual
+            there = [Quantiles(fit, self.groups.means, q) for q in levels]
+            return figures(
+                there, self._sandwich(differentiable(fit), [each.below for each in there])
             )
 
-        def woodruff(critical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return found.limits(critical * np.linalg.norm(below, axis=1))
-
-        root = found.root(below, usual)
-        if (np.isnan(root).any(axis=1) & np.isfinite(below).all(axis=1)).any():
-            warn(
-                f"Too few respondents lie beyond the {q:g} quantile to bound it, so a limit and "
-                "the standard error are NaN. Ask for one nearer the middle, or merge groups.",
-                DataWarning,
+        def woodruff(critical: np.ndarray) -> Limits:
+            halves = np.split(critical * np.linalg.norm(below, axis=1), n)
+            lower, upper = np.hstack(
+                [each.limits(half) for each, half in zip(found, halves, strict=True)]
             )
+            return lower, upper
+
+        found = [Quantiles(analysis.fit, self.groups.means, q) for q in levels]
+        estimates, root = figures(
+            found, below := self._root(analysis, [each.below for each in found])
+        )
         design_df = analysis.fit.problem.survey.df
         return Estimates(
-            found.estimates, lambda: root, lambda: self._band(at), df, design_df, woodruff=woodruff
+            estimates,
+            lambda: root,
+            lambda: self._band(at),
+            np.tile(df, n),
+            design_df,
+            woodruff=woodruff,
         )
 
-    def _root(self, analysis: Analysis, means: Means) -> np.ndarray:
+    def _statistic(self, analysis: Analysis, function: Statistic) -> Estimates:
+        fit, means = analysis.fit, self.groups.means
+
+        def evaluate(at: Estimate) -> np.ndarray:
+            rows, y, weights = points(at)
+            order = np.argsort(codes := means.codes[rows], kind="stable")
+            parts = np.split(order, np.searchsorted(codes[order], np.arange(means.n_groups)))[1:]
+            return np.array(
+                [_call(function, y[p], weights[p]) if len(p) else np.nan for p in parts]
+            )
+
+        def root(uncertainty: Uncertainty) -> np.ndarray:
+            return self._blinded(uncertainty.refitted_root(evaluate), False)
+
+        def band() -> Band | None:
+            if not (self.fragile and isinstance(fit, Corrected)):
+                return None
+            # One set of refits, with the coefficient of Y held, serves the whole score set.
+            held = root(Uncertainty(fit.at(fit.route.at(fit.gamma[-1]))))
+            return self._band(lambda at: (evaluate(at), held))
+
+        return Estimates(
+            evaluate(fit),
+            lambda: root(analysis.uncertainty),
+            band,
+            self.groups.df,
+            fit.problem.survey.df,
+        )
+
+    def _root(self, analysis: Analysis, parts: list[Means]) -> np.ndarray:
         if analysis.uncertainty.replicates or not sandwich.covers_mean(analysis.fit):
-            return self._blinded(analysis.uncertainty.refitted_root(means), means)
-        return self._sandwich(analysis.fit, means)
+            root = analysis.uncertainty.refitted_root(
+                lambda at: np.concatenate([each(at) for each in parts])
+            )
+            return self._blinded(root, parts[0].total)
+        return self._sandwich(analysis.fit, parts)
 
-    def _sandwich(self, fit: Estimate, means: Means) -> np.ndarray:
-        return self._blinded(symmetric_root(means.linearised(fit).covariance(fit)), means)
+    def _sandwich(self, fit: Estimate, parts: list[Means]) -> np.ndarray:
+        """Return a root of the covariance; for very many estimates, a column of their errors."""
+        n_groups = parts[0].n_groups
+        if self._is_joint(n_groups * len(parts)):
+            joined = Linearised.beside([next(each.linearised(fit, n_groups)) for each in parts])
+            root = symmetric_root(joined.covariance(fit))
+        else:
+            width = max(_BLOCK // len(parts[0].codes), 4)
+            blocks = (block for each in parts for block in each.linearised(fit, width))
+            root = np.sqrt(np.concatenate([each.covariance(fit).diagonal() for each in blocks]))[
+                :, None
+            ]
+        return self._blinded(
+            root * np.tile(self.groups.factors, len(parts))[:, None], parts[0].total
+        )
 
-    def _blinded(self, root: np.ndarray, means: Means) -> np.ndarray:
-        return root if means.total else np.where(self.blind[:, None], np.nan, root)
+    def _blinded(self, root: np.ndarray, total: bool) -> np.ndarray:
+        """Withhold the errors that the design cannot give. One cluster still has a total's."""
+        groups, empty = self.groups, np.array([not len(rows) for rows in self.groups.members])
+        unknown = groups.lonely | (empty if total else groups.blind)
+        return np.where(np.resize(unknown, len(root))[:, None], np.nan, root)
 
     def _band(self, estimator: Estimator) -> Band | None:
         return self.analysis.uncertainty.band(estimator) if self.fragile else None
 
 
-def _groups(analysis: Analysis, by: Names) -> tuple[np.ndarray, pd.Index]:
-    """Code the rows in use by the values of some columns, with -1 for a gap."""
-    names = list(by) if isinstance(by, list | tuple) else [cast(str, by)]
-    if not names or not all(isinstance(name, str) for name in names):
+def _call(function: Statistic, y: np.ndarray, weights: np.ndarray) -> float:
+    try:
+        value: object = function(y, weights)
+    except Exception as error:
         raise OptionError(
-            "by must be a column's name, or a list of names. Add the groups to the data."
-        )
-    parts = [levels_of(analysis, name) for name in names]
-    table = np.array([codes for codes, _ in parts]).T
-    known = (table >= 0).all(axis=1)
-    cells, inverse = np.unique(table[known], axis=0, return_inverse=True)
-    if not 0 < len(cells) * max(len(table), 100 * len(cells)) <= _MAX_CELLS:
-        raise DataError(
-            f"by={by!r} makes {len(cells):,} groups. Use a column with some, but fewer, values."
-        )
-    codes = np.full(len(table), -1)
-    codes[known] = inverse.ravel()
-    labels = [
-        [levels[code] for code in column]
-        for (_, levels), column in zip(parts, cells.T, strict=True)
-    ]
-    index = pd.MultiIndex.from_arrays(labels, names=names)
-    return codes, index if len(names) > 1 else pd.Index(labels[0], name=names[0])
-
-
-def levels_of(analysis: Analysis, name: str) -> tuple[np.ndarray, list[Level]]:
-    """Code the rows in use by one column of the data."""
-    inputs = analysis.inputs
-    name = Scope(inputs.frame, {}, inputs.arguments.engine).require_column(name, "by=")
-    take_column(inputs.frame, name)  # Refuses a duplicated name.
-    return distinct(inputs.frame[name].iloc[np.flatnonzero(inputs.keep)])
+            f"The statistic failed ({type(error).__name__}: {error}). It is called as function(y, "
+            "weights), with two NumPy vectors."
+        ) from error
+    if not (isinstance(value := np.asarray(value)[()], Real) and np.isfinite(float(value))):
+        raise OptionError(f"The statistic must return one finite number, not {value!r}.")
+    return float(value)

@@ -88,7 +88,11 @@ class Analysis(Portable):
     def rows(self) -> Rows:
         """Return the columns in use, with all else that it takes to fit them again."""
         inputs = self.inputs
-        frame = pd.DataFrame(inputs.columns | inputs.held).set_axis(inputs.frame.index)
+        names = inputs.frame.columns if inputs.from_file else inputs.design_columns
+        labels = {k: inputs.frame[k].reset_index(drop=True) for k in names if k in inputs.frame}
+        kinds = "string", "integer", "floating", "categorical", "boolean"
+        labels = {k: v for k, v in labels.items() if pd.api.types.infer_dtype(v) in kinds}
+        frame = pd.DataFrame(labels | inputs.columns | inputs.held).set_axis(inputs.frame.index)
         return Rows(inputs.arguments, frame, inputs.names, inputs.sampling, self.fit.settings)
 
     def corrected(self, purpose: str) -> Corrected:

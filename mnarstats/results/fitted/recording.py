@@ -3,6 +3,7 @@
 import numpy as np
 
 from mnarstats.boosting.learner import Linear
+from mnarstats.diagnostics.design import design_notes
 from mnarstats.diagnostics.separation import separation
 from mnarstats.diagnostics.stopping import stopping
 from mnarstats.errors import ConvergenceWarning
@@ -23,14 +24,9 @@ def describe(
     fit, inputs, uncertainty = analysis.fit, analysis.inputs, analysis.uncertainty
     arguments, path, plan = inputs.arguments, fit.path, fit.settings.plan
     stopped_by, converged, stopping_notes = stopping(fit, cv_risk)
-    if inputs.sampling.weights is not None and (zeros := (inputs.sampling.weights == 0).sum()):
-        notes = [Note(f"{zeros} rows have a weight of 0, and are left out."), *notes]
-    if uncertainty.replicates and not (inputs.sampling.strata is inputs.sampling.clusters is None):
-        notes.append(
-            Note("Beside replicate weights, strata and clusters have no effect on errors.")
-        )
     notes = [
         *map(Note, inputs.notes),
+        *design_notes(uncertainty, inputs),
         *notes,
         *stopping_notes,
         *separation(fit, inputs.spec.layout.names),
@@ -112,6 +108,7 @@ def _propensity(
         population=known.size if known else None,
         ends=tuple(ends),
         title=fit.route.title,
+        outcome_equation=fit.route.outcome_equation(verdict),
         fragile=verdict.fragile,
         balance=(*verdict.balance,),
     )

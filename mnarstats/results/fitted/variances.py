@@ -152,4 +152,7 @@ class Variances:
         return self.spread.coefficient_band
 
     def _original(self) -> Original | None:
-        return self.spread.original or (self.analysis.original if self.analysis else None)
+        found = self.spread.original or (self.analysis.original if self.analysis else None)
+        if found and self.record.loss.partition("(")[0] in ("L1", "Quantile"):
+            return Original.unsmeared(found.inverse)  # A quantile passes through the transform.
+        return found

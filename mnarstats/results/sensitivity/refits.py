@@ -1,6 +1,7 @@
 """The sweep of one fit: over its route's assumption, for all rows or for each of two arms."""
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -12,7 +13,8 @@ from mnarstats.diagnostics.checks import assess
 from mnarstats.errors import IdentificationError, IdentificationWarning, OptionError
 from mnarstats.inference.intervals import Estimates
 from mnarstats.pipeline import Corrected, estimate
-from mnarstats.results.estimates.requests import Request, levels_of
+from mnarstats.results.estimates.groups import levels_of
+from mnarstats.results.estimates.requests import Request
 from mnarstats.results.fitted.analysis import Analysis
 from mnarstats.results.fitted.overall_mean import mean_estimates, record_mean
 from mnarstats.results.fitted.scales import Scale
@@ -66,7 +68,10 @@ class Refits(Sweep):
         if term is not None and of is not None:
             raise OptionError("sensitivity() follows one thing: give term or of, not both.")
         self.position = None if term is None else _position(analysis, term)
-        self.expression = None if of is None else Request(analysis, None, False).expression(of)
+        self.expression = None
+        if of is not None:
+            request = Request(analysis, None, False)
+            self.expression = partial(request.expression(of), request)
         self.target, self.null, self.label = "mean", None, f"Mean of {of or self.response}"
         if self.position is not None:
             self.target, self.null = "coef", 0.0

@@ -403,3 +403,30 @@ def test_an_expression_may_read_the_index(data):
     assert_same_fit(results, naive(data, "x.groupby(g).transform('mean')"))
     with pytest.raises(FormulaError, match="depends on all the rows"):
         results.predict(panel)
+
+
+def asks_first(values):
+    return np.where(pd.isna(values), 0, values > 9)
+
+
+def fills_first(values):
+    return values.fillna(0) > 9
+
+
+def in_a_range(values):
+    return (np.asarray(values) > 3) & ~(np.asarray(values) > 9)
+
+
+def binned(values):
+    return np.digitize(np.asarray(values, dtype=float), [5, 9])
+
+
+def test_a_function_is_judged_by_what_it_does_to_a_gap(data):
+    expected = naive(data, "fills_first(a)")
+    with pytest.warns(DataWarning, match=f"gives {data.a.isna().sum()} rows .* a.fillna"):
+        assert_same_fit(naive(data, "asks_first(a)"), expected)
+    with pytest.warns(DataWarning, match="Dropped"):
+        results = naive(data, "in_a_range(a)")
+    assert results.nobs == data.a.count() and results.predict({"a": np.nan}).isna().all()
+    with pytest.warns(DataWarning, match="kept, as if that was meant"):
+        naive(data, "binned(a)")

@@ -139,5 +139,12 @@ def test_what_needs_the_nonrespondents_rows_refuses_by_name(frame):
             alone(frame, method=method)
     with pytest.raises(OptionError, match="impute.. needs the nonrespondents' rows"):
         alone(frame).impute(2)
-    with pytest.raises(OptionError, match="max_weight"):
-        alone(frame, max_weight=5)
+
+
+@pytest.mark.parametrize("key", [("g", "code"), "g:C(code)"])
+def test_known_shares_of_joint_cells(key):
+    data = survey_frame(3000).eval("code = k + 12345670.0")
+    shares = data[["g", "code"]].value_counts(normalize=True)
+    weights = alone(data, MEANS | {key: shares}).propensity.weights
+    reached = weights.groupby([data.g, data.code]).sum() / 3000
+    np.testing.assert_allclose(reached, shares.sort_index(), atol=1e-9)

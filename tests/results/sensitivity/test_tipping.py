@@ -92,3 +92,16 @@ def test_what_cannot_be_swept():
         at_random(data).sensitivity({"a": [0]}, by="treat")
     with quiet(), pytest.raises(OptionError, match="Refit with Y alone"):
         fit(data, FORMULA, "R ~ treat + smooth(Y)").sensitivity(by="treat")
+
+
+def test_tipping_points_in_the_responses_units():
+    results = at_random(trial())
+    with quiet():
+        sweep = results.sensitivity(term="treat", by="treat")
+        gamma = sweep.tipping_point(0, "lower", arm=1)[0.0]
+        shift = sweep.tipping_point(0, "lower", arm=1, units="response")[0.0]
+        grid = {0: 0.0, 1: [0.0, gamma]}
+        there = results.sensitivity(grid, term="treat", by="treat").frame
+    assert abs(gamma) <= sweep.frame["gamma_y[1]"].max()
+    assert there["coef_ci_lower"].iloc[1] == pytest.approx(0, abs=1e-6)
+    assert np.diff(there["nonrespondent_mean[1]"]) == pytest.approx(shift)

@@ -64,6 +64,8 @@ class Blended(Equation):
     def root(self, warm: np.ndarray | None) -> Solution:
         """Solve it; without a root in reach, go as far towards one as the weights can."""
         k, tol = self.n_fixed, EXACT if warm is None else ROUGH
+        if warm is not None and abs(warm[-1]) == REACH:
+            return self.furthest(np.sign(warm[-1]))  # A refit stays at its own fit's limit.
         found = solve(self, self._level() if warm is None else warm, k + 1, tol)
         if found.converged and abs(found.point.phi[-1]) <= REACH:
             return found

@@ -5,7 +5,13 @@ from typing import cast
 
 import numpy as np
 
-from mnarstats.errors import ConvergenceWarning, FormulaError, IdentificationError, OptionError
+from mnarstats.errors import (
+    ConvergenceWarning,
+    FormulaError,
+    IdentificationError,
+    ModelWarning,
+    OptionError,
+)
 from mnarstats.nuisance.identifiers import Identifiers
 from mnarstats.nuisance.outcomes import EmpiricalOutcome
 from mnarstats.nuisance.outcomes.regression import Cell
@@ -24,7 +30,7 @@ from mnarstats.nuisance.routes.interface import (
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.newton import Solution
 from mnarstats.nuisance.solving.propensity import covariance
-from mnarstats.numerics.linalg import gram, orthonormalize
+from mnarstats.numerics.linalg import gram, orthonormalize, residuals_on
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes
 from mnarstats.survey.design import Survey, critical_value
@@ -43,6 +49,7 @@ class Blend(Route):
     tests_balance, refuses = False, ("sensitivity(by=)", "identification()")
     instead = "Use sensitivity(), which varies the share; or refit with Y in its place."
     axis = Axis("share", "Share of the dependence that is on the response", _MEANINGS, (0, 1))
+    more_means = "Give the mean of each missingness covariate, and of each predictor; or drop terms"
     side: float | None = None
 
     def __init__(
@@ -89,7 +96,7 @@ class Blend(Route):
         """What a row of the summary calls this fit."""
         if self.low < self.high:
             return NAME
-        meaning = "other way" if self.side else _MEANINGS.get(self.share)
+        meaning = "opposite limit" if self.side else _MEANINGS.get(self.share)
         return f"Share {self.share:g}" + f" ({meaning})" * bool(meaning)
 
     def at(self, *values: float) -> "Blend":
@@ -172,6 +179,9 @@ class Blend(Route):
             f"{left_out}, in some share: 0 is missing at random, and 1 a pure shadow variable. The "
             "data cannot tell the share. "
         )
+        responses = verdict.equation.responses
+        if responses.observed.all():
+            text += "Predictors without a known mean take no part. "
         if self.low == self.high:
             yield Note(
                 f"{text}It is taken as {self.share:g}; sensitivity() shows how much it matters."
@@ -183,7 +193,17 @@ class Blend(Route):
             )
 
     def identification(self, verdict: Verdict) -> Notes:
-        """Warn if this share has no root."""
+        """Warn if this share has no root, or if an exposure would pass for part of the response."""
+        responses = verdict.equation.responses
+        if responses.exposure is not None:
+            logs, columns = np.log(responses.exposure), [*self.identifiers.regression.T]
+            if residuals_on(columns, responses.weights, [logs])[0].std() > 0.2:
+                text = (
+                    f"The exposure varies, and {NAME} takes what that adds to a count for part of "
+                    "the response, so it may correct too much. Add the log of the exposure to "
+                    "the missingness formula."
+                )
+                yield Note(text, ModelWarning)
         if verdict.solution.at_limit:
             text = (
                 f"At a share of {self.share:g}, no weights make the respondents match the others "
@@ -194,7 +214,12 @@ class Blend(Route):
 
     def as_end(self, verdict: Verdict) -> Notes:
         """Say the same of one end of the range."""
-        if verdict.solution.at_limit and not self.side:
+        if self.side:
+            yield Note(
+                "The predictors are so weak that even the correction's direction may be chance, "
+                "so intervals also take in the opposite limit of the weights."
+            )
+        elif verdict.solution.at_limit:
             yield Note(
                 f"At a share of {self.share:g}, no weights make the respondents match the others "
                 "on the predicted response, so that end of every interval is the furthest that the "

@@ -6,11 +6,12 @@ from typing import cast
 import numpy as np
 from scipy import special
 
+from mnarstats.nuisance.links import LINKS
 from mnarstats.nuisance.outcomes.base import Outcome, OutcomeData, OutcomeModel
 from mnarstats.nuisance.outcomes.nonrespondents import (
     GRID,
-    Differentiable,
     Influence,
+    Joint,
     table_quantile,
 )
 from mnarstats.nuisance.outcomes.regression import NormalDensity
@@ -19,7 +20,7 @@ from mnarstats.nuisance.solving.equation import Point
 from mnarstats.support.options import check_fields
 
 
-class Unselected(Differentiable):
+class Unselected(Joint):
     """The normal error, given that the selection error fell short."""
 
     def __init__(self, point: Point, inverse_propensity: np.ndarray) -> None:
@@ -28,14 +29,40 @@ class Unselected(Differentiable):
         self.mills, self.bend = point.equation.link.log_cdf_derivatives(-index.a)
         self.rho = index.t / index.root
         self.mean = spread * (index.m - self.rho * index.sigma * self.mills)
+        chosen = point.equation.link.log_cdf_derivatives(index.a)[0]
+        self.observed_mean = spread * (index.m + self.rho * index.sigma * chosen)
 
     def quantile(self, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return quantiles for some rows."""
+        return table_quantile(*self._table(rows, GRID), levels, even=True)
+
+    def table(self, rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Stagger the rows' grids, so that a step in the response is resolved on average."""
+        rank = np.argsort(np.lexsort((self.index.a[rows], self.index.m[rows])))
+        offsets = rank[:, None] * (np.sqrt(5) - 1) / 2 % 1
+        return self._table(rows, 12 * (np.arange(size) + offsets) / size - 6)
+
+    def _table(self, rows: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         index, rho = self.index, self.rho
-        e = -rho * self.mills[rows, None] + np.sqrt(1 - rho**2 * self.bend[rows, None]) * GRID
+        e = -rho * self.mills[rows, None] + np.sqrt(1 - rho**2 * self.bend[rows, None]) * grid
         log_mass = special.log_ndtr(-index.a[rows, None] * index.root - index.t * e) - e**2 / 2
         values = self.spread * (index.m[rows, None] + index.sigma * e)
-        return table_quantile(values, special.softmax(log_mass, axis=1), levels, even=True)
+        return values, special.softmax(log_mass, axis=1)
+
+    def slopes(self, rows: np.ndarray, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Differentiate the normal density times the chance of not responding, up to a constant."""
+        index, a = self.index, self.index.a[rows, None]
+        e = (values / self.spread - index.m[rows, None]) / index.sigma
+        hazard = LINKS["probit"].log_cdf_derivatives(-a * index.root - index.t * e)[0]
+        scores = (
+            -hazard * index.root,
+            hazard * index.g + e / index.sigma,
+            e**2 - hazard * a * index.t**2 / index.root,
+            -hazard * index.sigma * (a * index.t / index.root + e),
+        )
+        parts = np.zeros((4, len(index.a)))
+        parts[:, rows] = [np.einsum("ik,ik->i", terms, each) for each in scores]
+        return index.chain([*parts])
 
     def influence(self, loadings: np.ndarray) -> Influence:
         """Differentiate in the likelihood's parameters, which are all there is."""

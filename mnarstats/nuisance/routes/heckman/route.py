@@ -10,9 +10,10 @@ from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.routes.heckman.likelihood import HeckmanPoint, Likelihood
 from mnarstats.nuisance.routes.heckman.outcome import HeckmanOutcome
-from mnarstats.nuisance.routes.interface import Dependence, Parts, Request, Verdict
+from mnarstats.nuisance.routes.interface import Dependence, Parts, Regression, Request, Verdict
 from mnarstats.nuisance.routes.paper import Paper
 from mnarstats.nuisance.solving.equation import Equation
+from mnarstats.numerics.linalg import gram, orthonormalize
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes
 
@@ -22,6 +23,9 @@ class Heckman(Paper):
 
     name, usual_link, refuses = "HeckmanOutcome", "probit", ("sensitivity(by=)",)
     title = "Selection equation"
+    stronger = (
+        "a covariate that affects responding, but not the response, to the missingness formula"
+    )
 
     def __init__(
         self, request: Request, identifiers: Identifiers, written: Dependence, responses: Responses
@@ -54,6 +58,15 @@ class Heckman(Paper):
         """Take the likelihood's score."""
         return Likelihood(cells[0].design, self.identifiers.excluded_columns, *parts)
 
+    def outcome_equation(self, verdict: Verdict) -> Regression:
+        """Express the likelihood's regression in the formula's own columns."""
+        likelihood, found = cast(Likelihood, verdict.equation), self.identifiers
+        weights, own = likelihood.responses.respondent_shares, slice(likelihood.design.n_fixed, -2)
+        moments = gram(found.regression, weights, likelihood.regression)
+        back = likelihood.spread * orthonormalize(found.regression, weights).solve(moments)
+        covariance = back @ verdict.covariance[own, own] @ back.T
+        return tuple(found.regression_names), back @ verdict.solution.point.phi[own], covariance
+
     def by_form_alone(self, verdict: Verdict) -> bool:
         """Whether nothing is excluded, which leaves normality."""
         return not self.identifiers.excluded
@@ -78,6 +91,12 @@ class Heckman(Paper):
         """Also warn if only normality identifies, of rho at its bound, wild weights, or misfit."""
         yield from super().identification(verdict)
         point = cast(HeckmanPoint, verdict.solution.point)
+        yield Note(
+            "The selection equation gives the chance of responding from the covariates alone; "
+            "Y's coefficient follows from rho and sigma. The fitted terms are the likelihood's "
+            "own only under method='bj' and L2, with all of them in the missingness formula; "
+            "propensity.outcome_equation always has the likelihood's."
+        )
         if verdict.labels.names[-1] not in verdict.labels.shown:
             text = (
                 "Without Y in the missingness formula, Heckman's model has rho fixed at 0, and "

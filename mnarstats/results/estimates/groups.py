@@ -1,0 +1,112 @@
+"""The groups that `by=` names, and what the survey design says of each."""
+
+import copy
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.errors import DataError, DataWarning, OptionError
+from mnarstats.formula.columns.plain import distinct, one_column
+from mnarstats.formula.scope import Scope
+from mnarstats.inference.groups import Means
+from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.support.options import listing
+from mnarstats.support.types import Level, Names
+from mnarstats.support.warn import warn
+
+MAX_GROUPS, MAX_CELLS = 5_000, 2_000_000_000
+_FEW = 5
+
+
+class Groups:
+    """The rows in use, by group: a single one without `labels`, if there is no `by`.
+
+    Attributes
+    ----------
+    members : list of ndarray
+        Each group's respondents.
+    df, own_df : ndarray
+        The degrees of freedom of its intervals, and those that its own rows have.
+    blind : ndarray of bool
+        Whether the design leaves it no spread to measure.
+    factors : ndarray
+        What its standard errors are multiplied by, under `lonely="average"`.
+    """
+
+    def __init__(self, analysis: Analysis, by: Names | None) -> None:
+        responses, survey = analysis.fit.responses, analysis.fit.problem.survey
+        codes = np.zeros(len(responses.y), dtype=np.intp)
+        self.labels: pd.Index | None = None
+        if by is not None:
+            codes, self.labels = _code(analysis, by)
+        self.means = Means(codes, n := 1 if self.labels is None else len(self.labels))
+        seen = np.flatnonzero(responses.observed)
+        seen = seen[np.argsort(codes[seen], kind="stable")]
+        self.members = members = np.split(seen, np.searchsorted(codes[seen], np.arange(n)))[1:]
+        self.own_df = np.array([max(survey.domain_df(rows), 1) for rows in members])
+        self.df = self.own_df if by is not None and survey.df < np.inf else np.full(n, survey.df)
+        self.factors = np.sqrt([1 if by is None else survey.domain_factor(r) for r in members])
+        self.lonely = np.array([not survey.measured(rows) for rows in members])
+        self.blind = np.array([len(np.unique(survey.unit[rows])) < 2 for rows in members])
+        few = self.blind | (np.array([*map(len, members)]) < _FEW)
+        for marked, fault in (
+            (few, f"have fewer than {_FEW} respondents, or one cluster"),
+            (self.lonely & ~few, "lie wholly in lonely strata"),
+        ):
+            if self.labels is not None and marked.any():
+                warn(
+                    f"The groups {listing(self.labels[marked])} {fault}, so their errors are "
+                    "unreliable or NaN. Merge them with others.",
+                    DataWarning,
+                )
+
+    def only(self, some: np.ndarray) -> "Groups":
+        """Keep some groups."""
+        kept = copy.copy(self)
+        kept.means, kept.members = self.means.only(some), [self.members[j] for j in some]
+        for name in ("labels", "df", "own_df", "factors", "lonely", "blind"):
+            setattr(kept, name, getattr(self, name)[some])
+        return kept
+
+
+def names_of(by: Names) -> list[str]:
+    """Read `by` as a list of columns."""
+    names = list(by) if isinstance(by, list | tuple) else [cast(str, by)]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise OptionError(
+            "by must be a column's name, or a list of names. Add the groups to the data."
+        )
+    return names
+
+
+def _code(analysis: Analysis, by: Names) -> tuple[np.ndarray, pd.Index]:
+    """Code the rows in use by the values of some columns, with -1 for a gap."""
+    names = names_of(by)
+    parts = [levels_of(analysis, name) for name in names]
+    known = np.all([codes >= 0 for codes, _ in parts], axis=0)
+    cells = np.zeros(known.sum(), dtype=np.int64)
+    for codes, levels in parts:
+        _, first, cells = np.unique(
+            cells * len(levels) + codes[known], return_index=True, return_inverse=True
+        )
+    if not 0 < len(first) <= (most := min(MAX_GROUPS, MAX_CELLS // len(known))):
+        raise DataError(
+            f"by={by!r} makes {len(first):,} groups, and these rows allow from 1 to {most:,}. Use "
+            "a column with some, but fewer, values."
+        )
+    group = np.full(len(known), -1)
+    group[known] = cells
+    labels = [[levels[code] for code in codes[known][first]] for codes, levels in parts]
+    index = pd.MultiIndex.from_arrays(labels, names=names)
+    return group, index if len(names) > 1 else pd.Index(labels[0], name=names[0])
+
+
+def levels_of(analysis: Analysis, name: str) -> tuple[np.ndarray, list[Level]]:
+    """Code the rows in use by one column of the data."""
+    inputs = analysis.inputs
+    scope = Scope(inputs.frame, {}, inputs.arguments.engine)
+    if inputs.from_file and scope.column_name(name) is None:
+        raise DataError(f"by= names {name!r}. {inputs.kept_columns}")
+    column = one_column(inputs.frame, scope.require_column(name, "by="))
+    return distinct(column.iloc[np.flatnonzero(inputs.keep)])
