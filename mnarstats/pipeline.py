@@ -115,13 +115,11 @@ class Estimate:
     @cached_property
     def path(self) -> Path:
         """The descent."""
-        problem = self.problem
-        return self.finished_path or descend(
-            problem.features,
-            self.sample.per_unit(self.responses.exposure),
-            problem.loss,
-            self.settings.plan,
-        )
+        return self.finished_path or self._descend(self.sample)
+
+    def _descend(self, sample: WeightedSample) -> Path:
+        problem, sample = self.problem, sample.per_unit(self.responses.exposure)
+        return descend(problem.features, sample, problem.loss, self.settings.plan)
 
     @property
     def at_optimum(self) -> bool:
@@ -152,6 +150,12 @@ class Estimate:
     def warm(self) -> np.ndarray | None:
         """The start for a refit with other weights."""
         return None
+
+    def plainly(self, weights: np.ndarray) -> "Estimate":
+        """Fit the respondents with these weights, and no correction."""
+        responses = replace(self.responses, weights=weights)
+        problem = replace(self.problem, responses=responses, nuisance=None)
+        return Estimate(problem, self.settings, responses)
 
     def stopped_at(self, n_steps: int) -> "Estimate":
         """Return the fit as if `max_iter` had been `n_steps`."""
@@ -199,6 +203,21 @@ class Corrected(Estimate):
         nuisance, survey = self.nuisance, self.problem.survey
         reweights = nuisance.adjustment.reweights
         return Verdict(nuisance.route, self.propensity, nuisance.labels, survey, reweights)
+
+    @property
+    def odds_weights(self) -> np.ndarray:
+        """The weights under which the respondents are a sample of the nonrespondents."""
+        # The floor keeps groups without nonrespondents in a regression.
+        return self.responses.respondent_weights * np.maximum(self.inverse_propensity - 1, 1e-9)
+
+    def of_nonrespondents(self) -> Estimate:
+        """Fit the response formula to the nonrespondents: as imputed, or else by their odds."""
+        fit = self.plainly(self.odds_weights)
+        if self.nuisance.adjustment.reweights:
+            return fit
+        weights = (sample := self.sample).weights * np.where(sample.real, 1e-9, 1)
+        sample = replace(sample, weights=weights / weights.sum())
+        return replace(fit, finished_path=self._descend(sample))
 
     @property
     def row_sizes(self) -> np.ndarray:

@@ -101,6 +101,14 @@ def test_one_fit_gives_one_answer(case, tmp_path, monkeypatch):
             np.testing.assert_allclose([again.estimate, again.std_err, *again.conf_int()], figures)
             pd.testing.assert_series_equal(each.predict(data), results.predict(data))
             assert str(each.summary()) == str(results.summary())
+            assert each.risk(data) == pytest.approx(results.risk(data))
+            if case["loss"] != "logistic":
+                np.testing.assert_allclose(
+                    each.predict_interval(data), results.predict_interval(data)
+                )
+            np.testing.assert_allclose(
+                each.predict(data, given="observed"), results.predict(data, given="observed")
+            )
         if case["method"] == "naive":
             return
 

@@ -105,7 +105,7 @@ def complete_rows(
         raise DataError(f"Every row has a gap in a covariate ({which}). Drop the emptiest ones.")
     if missing == "raise":
         raise DataError(
-            f"{dropped.sum()} rows have a gap in a covariate ({which}). Fill the gaps, or pass "
+            f"{dropped.sum()} rows have a gap in a covariate ({which}). Fill each NaN, or pass "
             "missing='drop'."
         )
     return weighted & ~dropped, (

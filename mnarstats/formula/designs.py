@@ -13,10 +13,9 @@ from mnarstats.formula.columns.binary import as_binary, event_of
 from mnarstats.formula.columns.coordinates import as_coordinates
 from mnarstats.formula.columns.plain import as_numbers, require_finite
 from mnarstats.formula.columns.table import RESPONSE, Table
-from mnarstats.formula.columns.training_type import ColumnType
 from mnarstats.formula.complete_rows import Gaps, check_flag, complete_rows, require_respondents
 from mnarstats.formula.limits import MAX_COLUMNS, require_size
-from mnarstats.formula.new_data import PredictorSpec, ResponseTerms, require_row_wise
+from mnarstats.formula.new_data import PredictorSpec, Recipes, ResponseTerms, require_row_wise
 from mnarstats.formula.roles import Formulas, Side, Y, default_outcome, unique_terms
 from mnarstats.formula.scope import Scope
 from mnarstats.formula.terms.evaluate import Evaluator, Learned
@@ -64,6 +63,8 @@ class Designs:
         The transformed response, NaN for nonrespondents.
     event : str or None
         The level that 1 stands for, if the response is to be `binary`.
+    recipes : Recipes
+        What it takes to build the designs for other rows.
     notes : list of str
         What the user should know about their data.
     """
@@ -98,6 +99,7 @@ class Designs:
         used = [name for name in scope.columns if name in self._gaps.covariates]
         self._table = self._all.take(self.keep, [*used, *own])
         self.columns = dict(self._table.plain)
+        self.recipes = Recipes(self._evaluator, self._table, {})
         self._sides = [side for side in (formulas.predictors, formulas.missingness) if side]
         self.covariate_names = list(dict.fromkeys(k for side in self._sides for k in side.columns))
         self.n = self._table.n
@@ -112,7 +114,10 @@ class Designs:
                 f"{self.n} rows. Check the column, and the filter that made the data."
             )
         if self.observed.sum() == 1:
-            raise DataError("There are fewer respondents (1) than parameters. Use more data.")
+            raise DataError(
+                "There are fewer respondents (1) than parameters: one sample row has a response. "
+                "Use more data."
+            )
         self.y = np.full(self.n, np.nan)
         try:
             self.y[self.observed] = self._response()
@@ -145,9 +150,7 @@ class Designs:
         design = self.design(side)
         if not design.matrix.shape[1]:
             raise FormulaError("The response formula has no terms. Write 'y ~ 1' for a constant.")
-        types = {k: ColumnType.of(self.columns[k], self._table.held.get(k)) for k in side.columns}
-        evaluator = self._evaluator.restricted(side.factors)
-        return design.matrix, PredictorSpec(design.layout, evaluator, types)
+        return design.matrix, self.recipes.spec(design.layout)
 
     def design(self, side: Side) -> Design:
         """Build the design of a side that does not involve `Y`."""
@@ -210,15 +213,16 @@ class Designs:
     def _response(self) -> np.ndarray:
         factor = self.formulas.response
         learned, values, _ = self._learn_on_respondents(factor)
+        coding = None
         if learned.levels is not None and set(learned.levels) <= {False, True}:
-            self.event = self.event and "True"
-            return np.array(learned.levels, dtype=float)[values]
-        if self.event and learned.levels is not None and len(learned.levels) == 2:
+            self.event, coding = self.event and "True", np.array(learned.levels, dtype=float)
+        elif self.event and learned.levels is not None and len(learned.levels) == 2:
             self.event = str(learned.levels[event := event_of(learned.levels)])
-            return 1.0 * (values == event)
-        if learned.levels is not None or learned.width != 1:
+            coding = np.eye(2)[event]
+        elif learned.levels is not None or learned.width != 1:
             raise FormulaError(f"The response {factor.label!r} must be one numeric column.")
-        return values[:, 0]
+        self.recipes.layouts["response"] = Layout.of_one(learned, coding)
+        return values[:, 0] if coding is None else coding[values]
 
     def _check_flag(self, flag: Factor, table: Table) -> None:
         if flag.is_column:

@@ -43,7 +43,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class PredictorSpec:
-    """All that is needed to build the response formula's design. It holds no rows.
+    """All that is needed to build a formula's design. It holds no rows.
 
     `exposure` is its column's name, "" if it was given as values, or None if there is none.
     """
@@ -53,10 +53,15 @@ class PredictorSpec:
     types: dict[str, ColumnType]
     exposure: str | None = None
 
-    def rows(self, data: Data, offset: np.ndarray | None = None) -> Rows:
-        """Build the design for new data, but for rows with a gap in a covariate or the `offset`."""
+    def rows(
+        self, data: Data, offset: np.ndarray | None = None, y: np.ndarray | None = None
+    ) -> Rows:
+        """Build the design for new data, but for rows with a gap in a covariate or the `offset`.
+
+        `y` is what `Y` stands for.
+        """
         frame = as_frame(data)
-        table = self._read(frame)
+        table = self._read(frame) if y is None else self._read(frame).with_response(y)
         factors = self.layout.factors
         offset = np.zeros(len(frame)) if offset is None else offset
         complete = ~np.isnan(offset)
@@ -129,6 +134,27 @@ class PredictorSpec:
     def typical(self, n: int = 1, /, **given: Any) -> pd.DataFrame:
         """Make rows at each column's median or commonest level, except those given."""
         return pd.DataFrame({name: [kind.typical] * n for name, kind in self.types.items()} | given)
+
+
+@dataclass(frozen=True)
+class Recipes:
+    """The training rows' columns, from which any of a model's designs gets its `PredictorSpec`.
+
+    `layouts` has those of the `"response"`, and of what the propensity may read: the missingness
+    formula's `"covariates"` and terms `"in Y"`, the `"outcome"` model, and each known mean.
+    """
+
+    evaluator: Evaluator
+    table: Table
+    layouts: dict[str, Layout]
+
+    def spec(self, layout: Layout, rows: np.ndarray | None = None) -> PredictorSpec:
+        """Describe a layout's columns, as they are on all rows or on some."""
+        factors = [learned.factor for learned in layout.factors.values()]
+        names = list(dict.fromkeys(name for factor in factors for name in factor.columns))
+        table = self.table if rows is None else self.table.take(rows, names)
+        types = {name: ColumnType.of(table.plain[name], table.held.get(name)) for name in names}
+        return PredictorSpec(layout, self.evaluator.restricted(factors), types)
 
 
 @dataclass(frozen=True)

@@ -79,8 +79,10 @@ def from_donors(fit: Corrected, rng: np.random.Generator) -> np.ndarray:
     donors, before = order[gives], np.cumsum(gives)[np.argsort(order)][takers]
     size = int(np.clip(len(donors) // 20, min(5, len(donors)), _DONORS))
     pools = donors[np.clip(before - size // 2, 0, len(donors) - size)[:, None] + np.arange(size)]
-    odds = responses.respondent_weights * np.maximum(fit.inverse_propensity - 1, 1e-9)
-    log_odds, values = np.log(odds[pools]), responses.y[pools] - fit.nonrespondent_mean()
+    log_odds, values = (
+        np.log(fit.odds_weights[pools]),
+        responses.y[pools] - fit.nonrespondent_mean(),
+    )
     values /= responses.moments()[1]
     if counts:
         log_odds = _aimed(log_odds, responses.y[pools] - predicted[takers, None])

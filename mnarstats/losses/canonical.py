@@ -77,7 +77,8 @@ class Logistic(Canonical):
             )
         if not np.ptp(y):
             raise DataError(
-                f"Every observed {label!r} is {y[0]:g}, so its odds are infinite. Check the column."
+                f"Every observed {label!r} is {y[0]:g}, so with one class its odds are infinite. "
+                "Check the column."
             )
 
 

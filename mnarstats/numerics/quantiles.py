@@ -41,3 +41,9 @@ def normal_scores(
     share = np.bincount(position, weights) / weights.sum()
     scores = special.ndtri((np.cumsum(share) - share / 2).clip(_TIE, 1 - _TIE))
     return distinct, scores, scores[position]
+
+
+def score_knots(scores: np.ndarray) -> np.ndarray:
+    """Choose the positions around 100 evenly spaced scores, which are enough to interpolate."""
+    above = np.searchsorted(scores, np.linspace(scores[0], scores[-1], 100)[1:-1] - 1e-9)
+    return np.unique(np.r_[0, above - 1, above, len(scores) - 1])

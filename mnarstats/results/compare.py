@@ -10,7 +10,7 @@ import pandas as pd
 from mnarstats.errors import OptionError
 from mnarstats.nuisance.routes import MARKERS
 from mnarstats.results.display.curves import plot_curves
-from mnarstats.results.results import MNARResults
+from mnarstats.results.results import Lender, MNARResults, held_out
 from mnarstats.support.figures import (
     COLOURS,
     Axes,
@@ -22,7 +22,7 @@ from mnarstats.support.figures import (
     single,
 )
 from mnarstats.support.options import check_keywords, listing
-from mnarstats.support.types import Data, Level, Names
+from mnarstats.support.types import Column, Data, Level, Names
 
 
 class Comparison:
@@ -66,6 +66,44 @@ class Comparison:
                 {"coef": fit.params, "std_err": fit.bse if known else np.nan}
             )
         return pd.concat(parts, axis=1)
+
+    @check_keywords
+    def risk(
+        self,
+        data: Data,
+        propensity: Lender = None,
+        *,
+        weights: Column | None = None,
+        exposure: Column | float | None = None,
+    ) -> pd.DataFrame:
+        """Score every fit on the same new rows, under one set of weights.
+
+        Parameters
+        ----------
+        data, weights, exposure
+            As for `MNARResults.risk`.
+        propensity : Propensity or MNARResults or False, optional
+            Whose weights to take. By default those of the first corrected fit.
+
+        Returns
+        -------
+        DataFrame
+            By fit, its ``risk`` with ``std_err``, and its ``difference`` from the least with
+            ``difference_se``. The errors allow for the fit's clusters, and take the weights as
+            known.
+        """
+        fits = list(self._fits.values())
+        for column in ("response", "loss"):
+            if len(kinds := self.frame[column].unique()) > 1:
+                raise OptionError(
+                    f"The fits differ in their {column}, {listing(kinds)}, so their risks are not "
+                    f"comparable. Compare fits of one {column}."
+                )
+        scored = held_out(fits, data, propensity, weights, exposure)
+        risks = scored.risks()
+        own, apart = scored.spread(int(risks.argmin()))
+        columns = {"risk": risks, "std_err": own, "difference": risks - risks.min()}
+        return pd.DataFrame(columns | {"difference_se": apart}, self.frame.index)
 
     @check_keywords
     def plot_partial(

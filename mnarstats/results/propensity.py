@@ -5,14 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from mnarstats.formula.columns.plain import as_frame
 from mnarstats.nuisance.identification.score_test import Findings, examine
 from mnarstats.results.balance import Balance
 from mnarstats.results.display import plots
 from mnarstats.results.estimates.coefficients import Contrasts
-from mnarstats.results.fitted.analysis import Analysis, with_rows
+from mnarstats.results.fitted.analysis import with_rows
+from mnarstats.results.prediction.held_out import propensities
+from mnarstats.results.prediction.parts import Parts
 from mnarstats.storage.record import PropensityRecord
 from mnarstats.support.figures import Axes, Figure
 from mnarstats.support.options import check_keywords, number
+from mnarstats.support.types import Data
 from mnarstats.survey.design import critical_value, two_sided_pvalue
 
 
@@ -95,8 +99,9 @@ class Propensity(Contrasts):
     For ``Y``, the score test of `identification` is more reliable than the Wald statistics here.
     """
 
-    def __init__(self, record: PropensityRecord, df: float, analysis: Analysis | None) -> None:
-        self._record, self._df, self._analysis = record, df, analysis
+    def __init__(self, record: PropensityRecord, parts: Parts) -> None:
+        self._record, self._parts = record, parts
+        self._df, self._analysis = parts.record.df, parts.variances.analysis
 
     @property
     def params(self) -> pd.Series:
@@ -123,6 +128,23 @@ class Propensity(Contrasts):
         """Each row's ``R / pi`` after any cap, 0 for nonrespondents, without sampling weights."""
         analysis = with_rows(self._analysis, "propensity.weights")
         return analysis.series(analysis.fit.inverse_propensity, "weight")
+
+    @check_keywords
+    def predict(self, data: Data) -> pd.Series:
+        """Return each row's probability of responding, before any cap or raking.
+
+        Parameters
+        ----------
+        data : DataFrame or dict or Series
+            The rows, with the response. Under ``blend(Y)`` it takes the middle share.
+
+        Returns
+        -------
+        Series
+            One value per row; NaN where the response or a covariate is missing.
+        """
+        frame = as_frame(data)
+        return pd.Series(propensities(self._parts, frame), frame.index, name="propensity")
 
     @property
     def rho(self) -> float:

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, cast, overload
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,11 @@ from mnarstats.results.estimates.requests import Request
 from mnarstats.results.fitted.analysis import Analysis, Model, SavedModel, with_rows
 from mnarstats.results.fitted.scales import OriginalScale
 from mnarstats.results.fitted.variances import Variances
+from mnarstats.results.prediction.held_out import HeldOut, Scorer
+from mnarstats.results.prediction.importance import Importance
 from mnarstats.results.prediction.intervals import Fitted, Prediction
+from mnarstats.results.prediction.outcomes import outcome_intervals
+from mnarstats.results.prediction.parts import Parts
 from mnarstats.results.propensity import Propensity
 from mnarstats.results.quantities import Grouped, Mean, Quantity
 from mnarstats.results.sensitivity.analysis import Sensitivity
@@ -54,6 +59,7 @@ class MNARResults(Contrasts, Portable):
     ) -> None:
         self._record, self._spec, self._predictor = record, spec, predictor
         self._analysis, self._variances = analysis, Variances(record, spread or Spread(), analysis)
+        self._parts = Parts(self._variances, predictor)
 
     def __repr__(self) -> str:
         record = self._record
@@ -132,7 +138,7 @@ class MNARResults(Contrasts, Portable):
     def propensity(self) -> Propensity | None:
         """The model of responding; None for a naive fit, and where no response is missing."""
         facts = self._record.propensity
-        return None if facts is None else Propensity(facts, self._record.df, self._analysis)
+        return None if facts is None else Propensity(facts, self._parts)
 
     @check_keywords
     def predict(
@@ -141,6 +147,7 @@ class MNARResults(Contrasts, Portable):
         which: str = "mean",
         *,
         exposure: Column | float | None = None,
+        given: str | None = None,
     ) -> pd.Series:
         """Predict, on the scale of the formula's left side.
 
@@ -156,15 +163,118 @@ class MNARResults(Contrasts, Portable):
             Under the L1 or a quantile loss it gives that quantile of ``y``.
         exposure : str or float or array_like, optional
             For a model with an exposure. By default, its column in `data`.
+        given : {None, "missing", "observed"}
+            Predict for rows that are known not to have responded, or to have. Each takes one more
+            fit of the formula, made once. By default, for anyone with these covariates.
 
         Returns
         -------
         Series
             One value per row, under the index of `data`; NaN where a covariate is missing.
         """
-        scale, rows = self._variances.scale(which), self._rows(data, exposure)
+        (predictor, scale), rows = self._parts.given(given, which), self._rows(data, exposure)
         name = None if isinstance(scale, OriginalScale) else self._record.response
-        return rows.series(scale.mean(rows.through(self._predictor.predict)), name)
+        return rows.series(scale.mean(rows.through(predictor.predict)), name)
+
+    @check_keywords
+    def predict_interval(
+        self,
+        data: Data | None = None,
+        alpha: float = 0.1,
+        given: str | None = None,
+        *,
+        which: str = "mean",
+        exposure: Column | float | None = None,
+    ) -> pd.DataFrame:
+        """Bound each row's outcome, by a weighted conformal interval whose width follows the row.
+
+        The level holds in large samples, if the propensity is right. Under ``blend(Y)`` the
+        intervals span its shares.
+
+        Parameters
+        ----------
+        data : DataFrame or dict or Series, optional
+            As for `predict`.
+        alpha : float
+            The share of outcomes that may fall outside, half on each side.
+        given : {None, "missing", "observed"}
+            Whose outcomes to cover: everyone's, the nonrespondents', or the respondents'.
+        which : {"mean", "original"}
+            ``"original"`` undoes a transformed response.
+        exposure : str or float or array_like, optional
+            As for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, within the range of the observed responses.
+        """
+        return outcome_intervals(self._parts, self._rows(data, exposure), alpha, given, which)
+
+    @check_keywords
+    def risk(
+        self,
+        data: Data,
+        propensity: "Lender" = None,
+        *,
+        weights: Column | None = None,
+        exposure: Column | float | None = None,
+    ) -> float:
+        """Estimate the mean loss on new rows, for respondents and nonrespondents alike.
+
+        Each respondent counts one over its propensity times. Risks are comparable only under one
+        propensity, which `compare` sees to. The L2 loss is half the squared error.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The rows, with NaN for a missing response. If none is missing, they are taken as
+            complete, with a warning, unless `propensity` is given or the fit had no gaps either.
+        propensity : Propensity or MNARResults or False, optional
+            Another fit's propensity, in place of this one's; or False for no correction.
+        weights : str or array_like, optional
+            Sampling weights. By default, the column that the fit took them from.
+        exposure : str or float or array_like, optional
+            As for `predict`.
+
+        Returns
+        -------
+        float
+            The risk, on the scale of `risk_path`.
+        """
+        return float(held_out([self], data, propensity, weights, exposure).risks()[0])
+
+    @check_keywords
+    def importance(
+        self,
+        data: Data | None = None,
+        propensity: "Lender" = None,
+        *,
+        weights: Column | None = None,
+        exposure: Column | float | None = None,
+    ) -> Importance:
+        """Measure how much the corrected risk rises when each column is shuffled.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Rows to score, as for `risk`. By default the fit's own, on which a flexible learner
+            credits even noise a little.
+        propensity, weights, exposure
+            As for `risk`.
+
+        Returns
+        -------
+        Importance
+            A Series by column of the response formula, with a ``plot()``.
+        """
+        if data is not None:
+            rises = held_out([self], data, propensity, weights, exposure).importance()
+        elif propensity is weights is exposure is None:
+            rises = self._parts.importance()
+        else:
+            raise OptionError("propensity, weights and exposure go with new rows. Pass data too.")
+        return Importance(rises, dtype=float, name="importance")
 
     @check_keywords
     def get_prediction(
@@ -309,7 +419,7 @@ class MNARResults(Contrasts, Portable):
         """
         from mnarstats.results.display.summary import build_summary
 
-        return build_summary(self._variances, self._spec.layout, self, self.propensity, alpha)
+        return build_summary(self._parts, self._spec.layout, self, self.propensity, alpha)
 
     @check_keywords
     def sensitivity(
@@ -492,7 +602,8 @@ class MNARResults(Contrasts, Portable):
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
         """Write the results to a file that later releases will read, without pickle.
 
-        A failed save leaves any old file whole.
+        It makes the few fits that ``given=`` and `predict_interval` take, so that those work from
+        the file. A failed save leaves any old file whole.
 
         Parameters
         ----------
@@ -509,7 +620,7 @@ class MNARResults(Contrasts, Portable):
         """
         saving.require_storable(self._record.learner)
         rows = with_rows(self._analysis, "include_data=True").rows() if include_data else None
-        spread = self._variances.to_save()
+        spread = replace(self._variances.to_save(), parts=self._parts.to_save())
         saving.write(saving.Saved(self._record, self._spec, self._predictor, spread, rows), path)
 
     def _rows(self, data: Data, exposure: Column | float | None = None) -> Rows:
@@ -565,3 +676,24 @@ class MNARResults(Contrasts, Portable):
             return columns["mean"], (columns["mean_ci_lower"], columns["mean_ci_upper"])
 
         return curves.Curve(label, evaluate)
+
+
+# Whose propensity weights a score: by default the fit's own, and with False nobody's.
+Lender = MNARResults | Propensity | Literal[False] | None
+
+
+def held_out(
+    fits: Sequence[MNARResults],
+    data: Data,
+    propensity: Lender,
+    weights: Column | None,
+    exposure: Column | float | None,
+) -> HeldOut:
+    """Score some fits under one propensity: that given, or else the first that they have."""
+    lender = propensity.propensity if isinstance(propensity, MNARResults) else propensity
+    if propensity is None:
+        lender = next(filter(None, (fit.propensity for fit in fits)), None)
+    elif not (propensity is False or isinstance(lender, Propensity)):
+        raise OptionError("propensity must be a corrected fit, its .propensity, or False for none.")
+    scorer = Scorer(lender._parts if lender else None, chose=propensity is not None)
+    return HeldOut([(fit._spec, fit._parts) for fit in fits], data, scorer, weights, exposure)

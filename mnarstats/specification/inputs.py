@@ -8,7 +8,7 @@ import pandas as pd
 
 from mnarstats.formula.columns.plain import distinct
 from mnarstats.formula.designs import Designs
-from mnarstats.formula.new_data import PredictorSpec
+from mnarstats.formula.new_data import PredictorSpec, Recipes
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.survey_design import Sampling
 from mnarstats.support.options import listing
@@ -20,7 +20,8 @@ from mnarstats.survey.options import SurveyDesign
 class Inputs:
     """What a model was made from: the whole `frame`, and the `columns` and `names` it uses.
 
-    `held` has some of the columns again, in the types that expressions saw.
+    `held` has some of the columns again, in the types that expressions saw. `design_columns` names
+    the column of each part of the survey design, or has "" for one that was given as values.
     """
 
     arguments: Arguments
@@ -35,7 +36,8 @@ class Inputs:
     spec: PredictorSpec
     notes: tuple[str, ...]
     event: str | None
-    design_columns: tuple[str, ...]
+    recipes: Recipes
+    design_columns: dict[str, str]
     from_file: bool
 
     @classmethod
@@ -49,13 +51,23 @@ class Inputs:
     ) -> "Inputs":
         """Keep what results need of the designs, whose matrices can then be freed."""
         scope, formulas = designs.scope, designs.formulas
-        data = scope.frame, scope.columns, scope.held, scope.captured, sampling, designs.keep
-        response = formulas.response.label, formulas.response_columns
         if (exposure := arguments.exposure) is not None:
             spec = replace(spec, exposure=exposure if isinstance(exposure, str) else "")
-        named = tuple(k for k in (design.strata, design.clusters) if isinstance(k, str))
-        origin = named, design is sampling
-        return cls(arguments, *data, *response, spec, tuple(designs.notes), designs.event, *origin)
+        given = {part: getattr(design, part) for part in ("weights", "strata", "clusters")}
+        return cls(
+            arguments,
+            *(scope.frame, scope.columns, scope.held, scope.captured, sampling, designs.keep),
+            response=formulas.response.label,
+            response_columns=formulas.response_columns,
+            spec=spec,
+            notes=tuple(designs.notes),
+            event=designs.event,
+            recipes=designs.recipes,
+            design_columns={
+                k: v if isinstance(v, str) else "" for k, v in given.items() if v is not None
+            },
+            from_file=design is sampling,
+        )
 
     @property
     def kept_columns(self) -> str:

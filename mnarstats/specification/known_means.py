@@ -26,7 +26,7 @@ def read_known_means(
         population.means.items(), designs.formulas.known_means, strict=True
     ):
         matrix, layout = _evaluate(designs, side, responses)
-        labels = layout.names
+        labels, designs.recipes.layouts[f"known {key}"] = layout.names, layout
         for position, mean in _match(key, split_key(key, designs.scope)[1], given, layout):
             if mean == 0 and not matrix[:, position].any():
                 continue  # A cell that is empty in the population too.

@@ -57,10 +57,10 @@ class Sampling:
 def read_sampling(scope: Scope, design: SurveyDesign) -> Sampling:
     """Read the survey design, and check its strata."""
     stratum, names = (
-        (None, [None]) if design.strata is None else _codes(scope, "strata", design.strata)
+        (None, [None]) if design.strata is None else read_codes(scope, "strata", design.strata)
     )
-    cluster = None if design.clusters is None else _codes(scope, "clusters", design.clusters)[0]
-    weights = None if design.weights is None else _weights(scope, design.weights)
+    cluster = None if design.clusters is None else read_codes(scope, "clusters", design.clusters)[0]
+    weights = None if design.weights is None else read_weights(scope, design.weights)
     if design.replicates is not None:
         table, scales = read_table(scope, design, weights), design.scales
         scales = None if scales is None else np.full(table.shape[1], scales, dtype=float)
@@ -111,7 +111,8 @@ def _column(scope: Scope, argument: str, value: Column) -> pd.Series:
     return one_column(scope.frame, scope.require_column(value, f"{argument}="))
 
 
-def _codes(scope: Scope, argument: str, value: Column) -> tuple[np.ndarray, list[Level]]:
+def read_codes(scope: Scope, argument: str, value: Column) -> tuple[np.ndarray, list[Level]]:
+    """Code the strata or the clusters, and return their labels too."""
     # Not through `plain`: long identifiers would collide as floats.
     codes, levels = distinct(_column(scope, argument, value).rename(argument))
     if (codes < 0).any():
@@ -121,7 +122,8 @@ def _codes(scope: Scope, argument: str, value: Column) -> tuple[np.ndarray, list
     return codes, levels
 
 
-def _weights(scope: Scope, value: Column) -> np.ndarray:
+def read_weights(scope: Scope, value: Column) -> np.ndarray:
+    """Return the sampling weights as numbers."""
     name = value if isinstance(value, str) else "weights"
     weights = as_numbers(plain(_column(scope, "weights", value), name), name).to_numpy()
     if not weights.any():

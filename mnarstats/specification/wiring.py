@@ -51,6 +51,8 @@ def make_nuisance(arguments: Arguments, designs: Designs, responses: Responses) 
     )
     outcome, selection = designs.design(side), designs.selection(formulas.missingness)
     covariates, written = selection.covariates, selection.response_terms
+    layouts = {"covariates": covariates.layout, "in Y": written.layout, "outcome": outcome.layout}
+    designs.recipes.layouts.update(layouts)
     if not np.ptp(responses.y[responses.observed]):
         raise DataError(
             f"Every observed {formulas.response.label!r} is the same, so nothing shows how "

@@ -1,6 +1,7 @@
 """The facts of a fit that need no rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -113,7 +114,8 @@ class Spread:
     """What intervals need, kept in a saved file so that they work without the rows.
 
     Each of the `ends` of a range of assumptions has its own, with its `predictor`. `rival` has the
-    mean under a route that assumes less, and then at that route's ends.
+    mean under a route that assumes less, and then at that route's ends. `parts` are those of
+    `results.prediction.parts`.
     """
 
     mean_std_err: float | None = None
@@ -125,3 +127,4 @@ class Spread:
     ends: tuple["Spread", ...] = ()
     predictor: Predictor | None = None
     rival: tuple[MeanRecord, ...] = ()
+    parts: dict[str, Any] = field(default_factory=dict)

@@ -3,8 +3,9 @@
 import importlib
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -15,11 +16,13 @@ from mnarstats.boosting.learner import Predictor
 from mnarstats.boosting.plan import LEARNERS
 from mnarstats.errors import MNARError, MNARWarning, StorageError
 from mnarstats.formula.new_data import PredictorSpec
+from mnarstats.losses import LOSSES
 from mnarstats.pipeline import Settings
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.survey_design import Sampling
 from mnarstats.storage import container
 from mnarstats.storage.codec import decode, encode
+from mnarstats.storage.held_out import Responding, Scoring
 from mnarstats.storage.record import Record, Spread
 from mnarstats.storage.schema import PLAN, Reference
 from mnarstats.support.options import listing
@@ -68,7 +71,7 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
         "names": stored,
         "check": _check(spec),
         "predictor": saved.predictor,
-        "spread": saved.spread,
+        "spread": _with_parts(saved.spread, partial(_detached, set(stored))),
         "rows": rows and _pack(rows),
     }
     arrays: list[np.ndarray] = []
@@ -90,11 +93,44 @@ def read(path: str | os.PathLike[str], visible: Mapping[str, Any]) -> Saved:
         spec = replace(parts["spec"], evaluator=replace(parts["spec"].evaluator, names=names))
         _verify(spec, parts["check"])
         rows = parts["rows"] and _unpack(parts["rows"], names)
-        return Saved(parts["record"], spec, parts["predictor"], parts["spread"], rows)
+        spread = _with_parts(parts["spread"], partial(_attached, names))
+        return Saved(parts["record"], spec, parts["predictor"], spread, rows)
     except MNARError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise container.damaged(path, error) from None
+
+
+def _with_parts(spread: Spread, change: Callable[[str, Any], Any]) -> Spread:
+    """Change the names that the parts' formulas use. A part that cannot have one is left out."""
+
+    def changed(spec: PredictorSpec) -> PredictorSpec:
+        names = {name: change(name, value) for name, value in spec.evaluator.names.items()}
+        return replace(spec, evaluator=replace(spec.evaluator, names=names))
+
+    parts = dict(spread.parts)
+    for key, part in spread.parts.items():
+        try:
+            if isinstance(part, Responding):
+                parts[key] = replace(part, specs=tuple(map(changed, part.specs)))
+            elif isinstance(part, Scoring):
+                loss = part.loss if type(part.loss) in LOSSES.values() else None
+                parts[key] = replace(part, response=changed(part.response), loss=loss)
+        except StorageError as error:
+            parts[key] = str(error)
+    return replace(spread, parts=parts)
+
+
+def _detached(stored: set[str], name: str, value: Any) -> Any:
+    if name in stored:
+        return None
+    if isinstance(value := _storable(value), Reference) and value.module is None:
+        raise StorageError(f"A formula uses {name!r}, which only include_data=True provides for.")
+    return value
+
+
+def _attached(names: dict[str, Any], name: str, value: Any) -> Any:
+    return names[name] if name in names else _restored(name, value, {})
 
 
 def _storable(value: Any) -> Any:

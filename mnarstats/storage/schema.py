@@ -18,12 +18,14 @@ from mnarstats.formula.new_data import PredictorSpec
 from mnarstats.formula.terms.evaluate import Evaluator, Learned
 from mnarstats.formula.terms.factor import Factor
 from mnarstats.formula.terms.layout import Layout, Term
+from mnarstats.inference.conformal import Bands, Conformal
 from mnarstats.inference.scoreset import Band
 from mnarstats.inference.smearing import Inverse, Original
 from mnarstats.losses import LOSSES
 from mnarstats.nuisance.routes import OUTCOME_MODELS
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.survey_design import Sampling
+from mnarstats.storage.held_out import Responding, Scoring
 from mnarstats.storage.record import MeanRecord, PropensityRecord, Record, Spread
 from mnarstats.survey.population import Population
 
@@ -69,6 +71,10 @@ KINDS = {
         "as_held exposure population chose_outcome",
     ),
     "band": Kind(Band, "statistics estimates roots"),
+    "bands": Kind(Bands, "middles quantiles size"),
+    "conformal": Kind(Conformal, "spread floor power bands low high link"),
+    "responding": Kind(Responding, "specs coefs values scores quadratic link max_weight"),
+    "scoring": Kind(Scoring, "response own loss design"),
     "column_type": Kind(ColumnType, "kind typical quartiles levels ordered held"),
     "ensemble": Kind(Ensemble, "start lengths pieces"),
     "evaluator": Kind(Evaluator, "engine names state"),
@@ -102,7 +108,7 @@ KINDS = {
     "spread": Kind(
         Spread,
         "mean_std_err coefficient_root error_quantiles mean_band coefficient_band original ends "
-        "predictor rival",
+        "predictor rival parts",
     ),
     "term": Kind(Term, "label codes names products"),
     "tree": Kind(Tree, "column threshold left right value"),
@@ -151,7 +157,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
             | {"outcome_equation": None}
         ),
         "sampling": lambda fields: fields | {"scales": None, "centre": "mean"},
-        "spread": lambda fields: fields | {"ends": (), "predictor": None, "rival": ()},
+        "spread": lambda fields: fields | {"ends": (), "predictor": None, "rival": (), "parts": {}},
     },
 }
 

@@ -112,14 +112,14 @@ def _from_objects(column: pd.Series, name: str, mixed: bool = False) -> pd.Serie
     numeric = {kind for kind in kinds if issubclass(kind, Real | Decimal | np.bool_)}
     if numeric == kinds:
         return column.where(present, np.nan).astype(float)
+    if any(kind.__hash__ is None for kind in kinds):
+        raise DataError(f"Column {name!r} holds lists or the like. Give it one value per row.")
     if numeric:
         try:
             return as_numbers(column, name, " For levels, make every value text.")
         except DataError:
             if not mixed:
                 raise
-    if any(kind.__hash__ is None for kind in kinds):
-        raise DataError(f"Column {name!r} holds lists or the like. Give it one value per row.")
     return column.where(present, None)
 
 

@@ -35,6 +35,13 @@ class Layout:
     terms: tuple[Term, ...]
     factors: dict[str, Learned]
 
+    @classmethod
+    def of_one(cls, learned: Learned, coding: np.ndarray | None) -> "Layout":
+        """Lay out one factor as one column, given a number for each of any levels."""
+        label, code = learned.factor.label, learned.factor.code
+        product = ((code, None if coding is None else coding[:, None]),)
+        return cls((Term(label, (code,), (label,), (product,)),), {code: learned})
+
     @property
     def names(self) -> list[str]:
         """The columns' names."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
-from mnarstats.nuisance.routes.interface import Parts, Regression, Remedies, Route, Verdict
+from mnarstats.nuisance.routes.interface import Parts, Reads, Regression, Remedies, Route, Verdict
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.support.warn import Note, Notes
 
@@ -35,6 +35,10 @@ class Fixed(Route):
     def rival(self, responses: Responses) -> Route | None:
         """Take the free route's."""
         return self.free.rival(responses)
+
+    def reads(self, verdict: Verdict) -> Reads | None:
+        """Take the free route's."""
+        return self.free.reads(verdict)
 
     def outcome_equation(self, verdict: Verdict) -> Regression | None:
         """Take the free route's."""

@@ -64,6 +64,17 @@ class Axis(NamedTuple):
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
+class Reads(NamedTuple):
+    """What the propensity's linear predictor has beside the missingness formula's own columns.
+
+    That may be the response's `predictors`, and a quadratic in its normal score, which `scores`
+    gives for some increasing responses.
+    """
+
+    predictors: bool = False
+    scores: tuple[np.ndarray, np.ndarray] | None = None
+
+
 class Remedies(NamedTuple):
     """What to do if there is no root, if the balance test rejects, and to correct less."""
 
@@ -177,6 +188,10 @@ class Route(ABC):
     @abstractmethod
     def identification(self, verdict: "Verdict") -> Notes:
         """Say what identifies the rest and how well; refuse it if nothing does."""
+
+    def reads(self, verdict: "Verdict") -> Reads | None:
+        """Say what else the propensity of a new row takes, unless its coefficients give it."""
+        return None
 
     def outcome_equation(self, verdict: "Verdict") -> Regression | None:
         """Return any regression of the response that is fitted jointly with the propensity."""

@@ -7,12 +7,12 @@ from mnarstats.nuisance.identifiers import Identifiers
 from mnarstats.nuisance.outcomes import EmpiricalOutcome
 from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
-from mnarstats.nuisance.routes.interface import Dependence, Parts, Request, Verdict
+from mnarstats.nuisance.routes.interface import Dependence, Parts, Reads, Request, Verdict
 from mnarstats.nuisance.routes.known_means import KnownMeans
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.gmm import Moments
 from mnarstats.numerics.linalg import gram
-from mnarstats.numerics.quantiles import normal_scores
+from mnarstats.numerics.quantiles import normal_scores, score_knots
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes
 
@@ -31,9 +31,7 @@ class ShapeTerms:
     def __init__(self, responses: Responses) -> None:
         y, weights = responses.y[responses.observed], responses.weights[responses.observed]
         values, scores, _ = normal_scores(y, weights)
-        # The values around 100 evenly spaced scores are enough to interpolate, and far quicker.
-        above = np.searchsorted(scores, np.linspace(scores[0], scores[-1], 100)[1:-1] - 1e-9)
-        kept = np.unique(np.r_[0, above - 1, above, len(values) - 1])
+        kept = score_knots(scores)
         self.values, self.scores = values[kept], scores[kept]
         self.mean, self.spread = responses.moments()
         if len(self.values) < 3:
@@ -67,7 +65,7 @@ class Smooth(KnownMeans):
     ) -> None:
         shape = ShapeTerms(responses)
         super().__init__(request, identifiers, Dependence(shape, shape.names), responses)
-        self.penalties, self.n_penalised = shape.penalties, len(shape.penalties)
+        self.shape, self.n_penalised = shape, len(shape.penalties)
 
     @classmethod
     def is_asked(cls, request: Request) -> bool:
@@ -77,7 +75,11 @@ class Smooth(KnownMeans):
     def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
         """Penalise the bends."""
         found = self.identifiers
-        return Moments(*parts, found.instruments, found.known_means, self.penalties, centre)
+        return Moments(*parts, found.instruments, found.known_means, self.shape.penalties, centre)
+
+    def reads(self, verdict: Verdict) -> Reads:
+        """Take the normal score."""
+        return Reads(scores=(self.shape.values, self.shape.scores))
 
     def weakness(self, verdict: Verdict, subject: str) -> Notes:
         """Warn if the shape is mostly the penalty's."""

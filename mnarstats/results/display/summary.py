@@ -1,38 +1,40 @@
 """What the summary says."""
 
+from contextlib import suppress
 from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
+from mnarstats.errors import MNARError
 from mnarstats.formula.terms.layout import Layout
 from mnarstats.nuisance.identification.balance import LEVEL
 from mnarstats.results.display.means import means_table
 from mnarstats.results.display.tables import NotedSummary, Table, figure, limit_headings, rounded
 from mnarstats.results.estimates.coefficients import Coefficients
-from mnarstats.results.fitted.variances import Variances
+from mnarstats.results.prediction.parts import Parts
 from mnarstats.storage.record import PropensityRecord, Record
 
 _METHODS = {"ipw": "IPW", "ipwn": "IPWN", "bj": "Buckley-James", "dr": "augmented (DR)"}
 
 
 def build_summary(
-    variances: Variances,
+    parts: Parts,
     layout: Layout,
     fit: Coefficients,
     propensity: Coefficients | None,
     alpha: float,
 ) -> NotedSummary:
     """Lay out the fit, the propensity, the means and the terms."""
-    record = variances.record
+    record = parts.record
     tables = [_overview(record)]
     if record.propensity and propensity:
         tables += _propensity(record, record.propensity, propensity, alpha)
-    table, remarks = means_table(variances, alpha)
+    table, remarks = means_table(parts.variances, alpha)
     tables.append(table)
     notes = [*record.notes, *remarks]
     if not record.at_optimum:
-        return NotedSummary([*tables, *_terms(record, layout, fit.params)], notes)
+        return NotedSummary([*tables, *_terms(parts, layout, fit.params)], notes)
     if record.fragile:
         notes.append(
             "The fitted terms' intervals and p-values take the coefficient of Y as well "
@@ -148,11 +150,15 @@ def _propensity(
     return [table, _pairs("Propensity diagnostics", left, right)]
 
 
-def _terms(record: Record, layout: Layout, params: pd.Series) -> list[Table]:
+def _terms(parts: Parts, layout: Layout, params: pd.Series) -> list[Table]:
     """Show no p-values: those of least squares do not apply to boosted terms."""
-    title = _terms_title(record)
+    title = _terms_title(record := parts.record)
     terms = [term for term in layout.terms if term.codes]
     if params.empty:
+        # An older file has none, and neither has a term that reads other rows.
+        with suppress(MNARError):
+            if rows := [[name, figure(rise)] for name, rise in parts.importance().items()]:
+                return [Table(title, ["", "importance: rise in risk when shuffled"], rows, "lr")]
         rows = [[term.label, str(len(term.names))] for term in terms] or [["Intercept", "1"]]
         return [Table(title, ["", "columns"], rows, "lr")]
     tables = []

@@ -88,7 +88,7 @@ class Analysis(Portable):
     def rows(self) -> Rows:
         """Return the columns in use, with all else that it takes to fit them again."""
         inputs = self.inputs
-        names = inputs.frame.columns if inputs.from_file else inputs.design_columns
+        names = inputs.frame.columns if inputs.from_file else inputs.design_columns.values()
         labels = {k: inputs.frame[k].reset_index(drop=True) for k in names if k in inputs.frame}
         kinds = "string", "integer", "floating", "categorical", "boolean"
         labels = {k: v for k, v in labels.items() if pd.api.types.infer_dtype(v) in kinds}

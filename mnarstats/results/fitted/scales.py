@@ -24,7 +24,11 @@ class Scale:
 
     def outcome(self, fitted: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
         """Return a quantile of a new outcome, given those of the prediction errors."""
-        return fitted + np.interp(level, LEVELS, errors)
+        return self.of_outcomes(fitted + np.interp(level, LEVELS, errors))
+
+    def of_outcomes(self, y: np.ndarray) -> np.ndarray:
+        """Map values of the formula's left side."""
+        return y
 
 
 class MeanScale(Scale):
@@ -47,8 +51,11 @@ class MeanScale(Scale):
         if self.family.link == "logit":
             return np.heaviside(level - (1 - mean), 0)
         ratios = [np.interp(level, LEVELS, band[1:]) for band in errors]
-        values = mean * np.interp(fitted, errors[:, 0], ratios)
-        return np.round(values) if self.whole else values
+        return self.of_outcomes(mean * np.interp(fitted, errors[:, 0], ratios))
+
+    def of_outcomes(self, y: np.ndarray) -> np.ndarray:
+        """Round a count."""
+        return np.round(y) if self.whole else y
 
 
 class LinkScale(Scale):
@@ -86,6 +93,6 @@ class OriginalScale(Scale):
         """Return the derivative of `mean`."""
         return self.original.slope(fitted)
 
-    def outcome(self, fitted: np.ndarray, errors: np.ndarray, level: float) -> np.ndarray:
-        """Undo the transform of the quantile."""
-        return self.original.inverse(super().outcome(fitted, errors, level))
+    def of_outcomes(self, y: np.ndarray) -> np.ndarray:
+        """Undo the transform."""
+        return self.original.inverse(y)

@@ -1,1 +1,1 @@
-"""Predictions with their intervals, on the scale that was asked for."""
+"""Predictions with their intervals, their risk on new rows, and the columns' importance."""

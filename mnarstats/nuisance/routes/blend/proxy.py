@@ -11,28 +11,28 @@ from mnarstats.nuisance.responses import Responses
 from mnarstats.numerics.linalg import orthonormalize
 from mnarstats.numerics.quantiles import normal_scores
 
-# The scores' own sampling error is followed in at most this many groups of responses.
-_BINS = 200
-
 
 class Proxy:
     """The predicted score `p` and the score `e`, net of the missingness covariates.
 
     Both have unit variance among the respondents. Unless it `exists`, the covariates express all
-    of the prediction.
+    of the prediction. Scores are interpolated between the `values`, so that a saved propensity
+    need not hold every response.
     """
 
     def __init__(
-        self, covariates: np.ndarray, cells: tuple[Cell, ...], responses: Responses
+        self,
+        covariates: np.ndarray,
+        cells: tuple[Cell, ...],
+        responses: Responses,
+        values: np.ndarray,
     ) -> None:
         self.covariates, self.responses = covariates, responses
         self.weights = weights = responses.respondent_weights
         self.shares, self.used = weights / weights.sum(), np.flatnonzero(weights)
-        self.values, self.scores, own = normal_scores(responses.y[self.used], weights[self.used])
-        self.q = np.zeros(len(weights))
-        self.q[self.used] = own
-        left_out = responses.observed & (weights == 0)
-        self.q[left_out] = np.interp(responses.y[left_out], self.values, self.scores)
+        exact = normal_scores(responses.y[self.used], weights[self.used])[:2]
+        self.values, self.scores = values, np.interp(values, *exact)
+        self.q = np.interp(responses.y, values, self.scores) * responses.observed
         self.regression = NormalDensity(cells).fit(replace(responses, y=self.q))
         self.basis = orthonormalize(covariates, weights)
         self.level = covariates @ self.basis.solve((weights * self.regression.mean) @ covariates)
@@ -81,10 +81,7 @@ class Proxy:
     def _bins(self) -> tuple[sparse.csr_array, sparse.csc_array]:
         """Each respondent's share in its group of responses, and its score's slope in its rank."""
         q, n = self.q[self.used], len(self.q)
-        if len(self.scores) <= _BINS:
-            codes = np.searchsorted(self.scores, q)
-        else:
-            codes = ((q - self.scores[0]) * ((_BINS - 1) / np.ptp(self.scores))).astype(int)
+        codes = np.searchsorted(self.values, self.responses.y[self.used])
         starts, shape = np.r_[0, np.cumsum(self.weights > 0)], (n, codes.max() + 1)
         slopes = np.sqrt(2 * np.pi) * np.exp(q * q / 2)
         member, moves = (

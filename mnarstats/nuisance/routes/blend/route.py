@@ -1,6 +1,7 @@
 """The range of shares that a blend spans, what it refuses, and what it says."""
 
 import copy
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -22,6 +23,7 @@ from mnarstats.nuisance.routes.interface import (
     Axis,
     Dependence,
     Parts,
+    Reads,
     Remedies,
     Request,
     Route,
@@ -31,6 +33,7 @@ from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.newton import Solution
 from mnarstats.nuisance.solving.propensity import covariance
 from mnarstats.numerics.linalg import gram, orthonormalize, residuals_on
+from mnarstats.numerics.quantiles import normal_scores, score_knots
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes
 from mnarstats.survey.design import Survey, critical_value
@@ -60,6 +63,7 @@ class Blend(Route):
             (request.arguments or (0.0, 1.0))[0],
             (request.arguments or (1.0,))[-1],
         )
+        self._responses = responses
         if (known := identifiers.known_means) and known.in_y.any():
             raise OptionError(
                 f"A known mean of Y identifies the correction, so {NAME} has nothing to assume. "
@@ -80,6 +84,13 @@ class Blend(Route):
                 f"gamma_y does not go with {NAME}, whose assumption is a share. Fix that, as in "
                 "blend(Y, 0.5); or write Y in its place."
             )
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """The responses at which scores are taken: the same in every refit."""
+        responses, seen = self._responses, self._responses.observed
+        values, scores, _ = normal_scores(responses.y[seen], responses.weights[seen])
+        return values if len(values) <= 4000 else values[score_knots(scores)]
 
     @property
     def share(self) -> float:
@@ -145,7 +156,10 @@ class Blend(Route):
             totals = np.eye(columns.shape[1])[0] * known.population_ratio * weights.sum()
             absent = weights * (columns @ basis.solve(totals) - 1)
         proxy = Proxy(
-            covariates, cells or (Cell(slice(None), self.identifiers.regression),), responses
+            covariates,
+            cells or (Cell(slice(None), self.identifiers.regression),),
+            responses,
+            self.knots,
         )
         if not proxy.exists:
             where = (
@@ -164,6 +178,11 @@ class Blend(Route):
         """Solve at this route's share."""
         equation = cast(Blended, equation).at(self.share)
         return equation.furthest(self.side) if self.side else equation.root(warm)
+
+    def reads(self, verdict: Verdict) -> Reads:
+        """Take the normal score and its predictors."""
+        proxy = cast(Blended, verdict.equation).proxy
+        return Reads(True, (proxy.values, proxy.scores))
 
     def needs_score_set(self, verdict: Verdict) -> bool:
         """No: its intervals span the `ends`."""

@@ -10,7 +10,14 @@ from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.routes.heckman.likelihood import HeckmanPoint, Likelihood
 from mnarstats.nuisance.routes.heckman.outcome import HeckmanOutcome
-from mnarstats.nuisance.routes.interface import Dependence, Parts, Regression, Request, Verdict
+from mnarstats.nuisance.routes.interface import (
+    Dependence,
+    Parts,
+    Reads,
+    Regression,
+    Request,
+    Verdict,
+)
 from mnarstats.nuisance.routes.paper import Paper
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.numerics.linalg import gram, orthonormalize
@@ -57,6 +64,10 @@ class Heckman(Paper):
     def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
         """Take the likelihood's score."""
         return Likelihood(cells[0].design, self.identifiers.excluded_columns, *parts)
+
+    def reads(self, verdict: Verdict) -> Reads:
+        """Take the regression, since the response counts by its distance from that."""
+        return Reads(predictors=True)
 
     def outcome_equation(self, verdict: Verdict) -> Regression:
         """Express the likelihood's regression in the formula's own columns."""

@@ -1,0 +1,170 @@
+"""Score fits on new rows, whose responses may be missing not at random too."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.errors import DataError, DataWarning, ModelWarning, RowsNeededError, WeightWarning
+from mnarstats.formula.columns.plain import as_frame
+from mnarstats.formula.new_data import PredictorSpec
+from mnarstats.formula.scope import Scope
+from mnarstats.losses.canonical import canonical
+from mnarstats.losses.plain import Loss
+from mnarstats.results.prediction.importance import permute
+from mnarstats.results.prediction.parts import Parts
+from mnarstats.specification.exposure import new_rows
+from mnarstats.specification.survey_design import Sampling, read_codes, read_weights
+from mnarstats.support.types import Column, Data
+from mnarstats.support.warn import silence, warn
+from mnarstats.survey.design import Survey, effective_size
+
+
+class Scorer(NamedTuple):
+    """Whose propensity weights the respondents, if anyone's, and whether the user `chose` so."""
+
+    lender: Parts | None
+    chose: bool
+
+
+class HeldOut:
+    """New rows, scored under one set of weights.
+
+    Attributes
+    ----------
+    fitted : list of ndarray
+        Each fit's function on every row, with any exposure.
+    sampling, weights : ndarray
+        The sampling weights of the rows in use, and those times `r / pi`.
+    """
+
+    def __init__(
+        self,
+        fits: Sequence[tuple[PredictorSpec, Parts]],
+        data: Data,
+        scorer: Scorer,
+        weights: Column | None,
+        exposure: Column | float | None,
+    ) -> None:
+        self.frame = frame = as_frame(data)
+        self._fits, own = fits, fits[0][1]
+        self._scoring = scoring = own.scoring("risk() and importance()")
+        self._scope = Scope(frame, {}, scoring.response.evaluator.engine)
+        self.y, self.fitted = scoring.read(frame), []
+        seen = ~np.isnan(self.y)
+        if (family := canonical(scoring.loss)) and seen.any():
+            family.require(np.r_[self.y[seen], 0, 1], own.record.response)
+        for spec, parts in fits:
+            rows = new_rows(spec, frame, exposure if spec.exposure is not None else None)
+            self.fitted.append(rows.series(rows.through(parts.predictor.predict)).to_numpy())
+        self._offset = rows.series(rows.offset + np.zeros(len(rows.matrix))).to_numpy()
+        inverse, sampling = self._inverse(own, scorer, seen), self._sampling(weights)
+        gaps = np.isnan(inverse + np.sum(self.fitted, axis=0))
+        Sampling(sampling, None, None).require_usable(~gaps)
+        self.sampling = np.where(gaps, 0, sampling)
+        self.weights = self.sampling * np.nan_to_num(inverse)
+        if not self.weights.any():
+            raise DataError(
+                f"No row of this data has {own.record.response!r}, all covariates and a weight, so "
+                "there is nothing to score. Pass rows with respondents among them."
+            )
+        if gaps.any():
+            warn(
+                f"{gaps.sum()} of {len(gaps)} rows have a gap in a covariate, and are not scored.",
+                DataWarning,
+            )
+        size, plain = effective_size(self.weights), effective_size(self.sampling * seen)
+        if size < 0.25 * plain:
+            warn(
+                f"A few weights dominate this score: {plain:,.0f} respondents count as "
+                f"{size:,.0f}. Check those rows with propensity.predict(data), or refit with "
+                "max_weight.",
+                WeightWarning,
+            )
+
+    @property
+    def loss(self) -> Loss:
+        """The first fit's loss."""
+        if self._scoring.loss is None:
+            raise RowsNeededError("A file cannot hold a loss of your own. Keep the fit by pickle.")
+        return self._scoring.loss
+
+    def risks(self) -> np.ndarray:
+        """Return each fit's weighted mean loss."""
+        return self.weights @ self._losses() / self.weights.sum()
+
+    def spread(self, best: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the errors of the risks, and of their differences from one, given the weights."""
+        effects = (self._losses() - self.risks()) * (self.weights / self.weights.sum())[:, None]
+        named = (self._scoring.design.get(part, "") for part in ("strata", "clusters"))
+        strata, clusters = (
+            read_codes(self._scope, "clusters", k)[0] if self._scope.column_name(k) else None
+            for k in named
+        )
+        # A test set may leave a stratum one cluster, so strata only tell the clusters apart.
+        if strata is not None and clusters is not None:
+            clusters = np.unique(strata * len(strata) + clusters, return_inverse=True)[1]
+        survey = Survey.of(np.ones(len(effects), dtype=bool), None, clusters)
+        both = np.c_[effects, effects - effects[:, [best]]]
+        errors = np.sqrt(survey.covariance(both).diagonal())
+        errors = errors if len(np.unique(survey.unit[self.weights > 0])) > 1 else np.nan * errors
+        return errors[: len(self.fitted)], errors[len(self.fitted) :]
+
+    def importance(self) -> dict[str, float]:
+        """Shuffle each column of the first fit."""
+        spec, parts = self._fits[0]
+        frame = self.frame.rename(columns={self._scope.column_name(k): k for k in spec.types})
+        rows = frame[list(spec.types)], self.y, self._offset, self.weights, self.sampling
+        return permute(spec, parts.predictor, self.loss, *rows)
+
+    def _losses(self) -> np.ndarray:
+        used, losses = self.weights > 0, np.zeros((len(self.y), len(self.fitted)))
+        for column, fitted in enumerate(self.fitted):
+            losses[used, column] = self.loss.value(self.y[used], fitted[used])
+        return losses
+
+    def _inverse(self, own: Parts, scorer: Scorer, seen: np.ndarray) -> np.ndarray:
+        """Return each row's `r / pi`, and say what was assumed where the user has not chosen."""
+        lender, record = scorer.lender, own.record
+        if not scorer.chose and lender is None and not seen.all():
+            warn(
+                "An uncorrected fit is scored on the respondents alone, which flatters it if they "
+                "differ from the others. Lend it a corrected fit's weights, as propensity=, or "
+                "use compare(fits).risk(data).",
+                ModelWarning,
+            )
+        elif not scorer.chose and seen.all() and record.n_observed < record.nobs:
+            warn(
+                "No response is missing in this data, so it is taken as complete, and is not "
+                "corrected. If so, pass propensity=False. If these are respondents alone, pass a "
+                "corrected fit's weights as propensity=, or keep the nonrespondents' rows.",
+                DataWarning,
+            )
+            lender = None
+        if lender is None:
+            return 1.0 * seen
+        with silence():  # Predicting has warned of extrapolation.
+            chances = propensities(lender, self.frame)
+        most = lender.responding("risk()").max_weight or 1e100
+        return np.where(seen, 1 / np.maximum(chances, 1 / most), 0)
+
+    def _sampling(self, given: Column | None) -> np.ndarray:
+        name = self._scoring.design.get("weights")
+        if given is None and name and self._scope.column_name(name):
+            given = name
+        if given is not None:
+            return read_weights(self._scope, given)
+        if name is not None:
+            warn(
+                "The fit had sampling weights, and this data has no column "
+                f"{name or 'named for them'}, so all rows count alike. Pass weights=.",
+                DataWarning,
+            )
+        return np.ones(len(self.frame))
+
+
+def propensities(parts: Parts, frame: pd.DataFrame) -> np.ndarray:
+    """Return each row's probability of responding, where its response is seen."""
+    purpose = "The propensity of new rows"
+    return parts.responding(purpose).probabilities(frame, parts.scoring(purpose).read(frame))

@@ -1,0 +1,42 @@
+"""Intervals for the outcomes of some rows, on the scale that was asked for."""
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.errors import DataWarning, ExtrapolationWarning, OptionError
+from mnarstats.formula.new_data import Rows
+from mnarstats.results.prediction.parts import Parts
+from mnarstats.support.options import number
+from mnarstats.support.warn import silence, warn
+
+
+def outcome_intervals(
+    parts: Parts, rows: Rows, alpha: float, given: str | None, which: str
+) -> pd.DataFrame:
+    """Return the conformal limits, within the response's range."""
+    alpha, name = number("alpha", alpha, above=0, below=1), parts.read_given(given)
+    with silence():  # A spread that varies spoils the smeared mean, but not these limits.
+        scale = parts.variances.scale(which)
+    if which == "linear" and parts.record.link:
+        raise OptionError("An outcome has no place on the scale which='linear'. Drop which.")
+    conformal, fitted = parts.conformal(), rows.through(parts.predictor.predict)
+    lower, upper = conformal.limits(rows.matrix, fitted, alpha, name)
+    if np.isinf(lower).any():
+        warn(
+            f"There are too few respondents to bound {1 - alpha:.4g} of the outcomes, so these "
+            "intervals are the response's whole range. Raise alpha.",
+            DataWarning,
+        )
+    room = 0.1 * (conformal.high - conformal.low)
+    if beyond := np.count_nonzero((lower > conformal.high + room) | (upper < conformal.low - room)):
+        warn(
+            f"For {beyond} rows the whole interval lies far beyond every observed response. It is "
+            "held at the edge of their range, and says nothing. Check those rows' covariates.",
+            ExtrapolationWarning,
+        )
+    limits = np.clip([lower, upper], conformal.low, conformal.high)
+    limits = np.sort(scale.of_outcomes(limits), axis=0)
+    columns = {
+        k: rows.series(v).to_numpy() for k, v in zip(("lower", "upper"), limits, strict=True)
+    }
+    return pd.DataFrame(columns, rows.index)

@@ -1,0 +1,58 @@
+"""What it takes to score rows that a fit has not seen. None of it holds rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mnarstats.formula.columns.plain import one_column
+from mnarstats.formula.new_data import PredictorSpec
+from mnarstats.formula.scope import Scope
+from mnarstats.losses.plain import Loss
+from mnarstats.nuisance.links import LINKS
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How to read the response, whose `own` columns have the gaps, and how to judge a prediction.
+
+    `design` names the survey design's columns, as `Inputs.design_columns` does.
+    """
+
+    response: PredictorSpec
+    own: tuple[str, ...]
+    loss: Loss | None
+    design: dict[str, str]
+
+    def read(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the response on the scale of the formula's left side, with NaN for a gap."""
+        scope = Scope(frame, {}, self.response.evaluator.engine)
+        names = [name for name in map(scope.column_name, self.own) if name is not None]
+        unseen = np.all([one_column(frame, name).isna() for name in names], axis=0)
+        rows = self.response.rows(frame, np.where(unseen, np.nan, np.zeros(len(frame))))
+        return rows.series(rows.matrix[:, 0]).to_numpy()
+
+
+@dataclass(frozen=True)
+class Responding:
+    """The propensity's linear predictor, as a function of a row and its response.
+
+    It is the sum of each of `specs` times its `coefs`, and of a quadratic in the response's normal
+    score, which is interpolated from the `scores` of some `values`.
+    """
+
+    specs: tuple[PredictorSpec, ...]
+    coefs: tuple[np.ndarray, ...]
+    values: np.ndarray
+    scores: np.ndarray
+    quadratic: np.ndarray
+    link: str
+    max_weight: float | None
+
+    def probabilities(self, frame: pd.DataFrame, y: np.ndarray) -> np.ndarray:
+        """Return each row's probability of responding; NaN where something has a gap."""
+        eta = np.polyval(self.quadratic, np.interp(y, self.values, self.scores)) + 0 * y
+        for spec, coef in zip(self.specs, self.coefs, strict=True):
+            rows = spec.rows(frame, 0 * y, y)
+            eta += rows.series(rows.matrix @ coef).to_numpy()
+        return np.exp(LINKS[self.link].log_cdf(eta))

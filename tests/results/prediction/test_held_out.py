@@ -1,0 +1,115 @@
+"""Risk, propensities and importance on new rows, on synthetic data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import fit, quiet, said, survey_frame
+
+import mnarstats as mn
+from mnarstats.errors import DataError, DataWarning, ModelWarning, OptionError, RowsNeededError
+
+DATA, NEW = survey_frame(2000), survey_frame(20_000, seed=1)
+ROUTES = {
+    "Y": {},
+    "terms in Y": {"missingness": "R ~ z + Y + Y:flag"},
+    "at random": {"missingness": "R ~ z + x"},
+    "smooth": {"missingness": "R ~ z + smooth(Y)"},
+    "blend": {"missingness": "R ~ z + g + blend(Y)", "link": "probit"},
+    "Heckman": {
+        "missingness": "R ~ x + z + flag + Y",
+        "link": "probit",
+        "outcome_model": mn.HeckmanOutcome(),
+    },
+    "poll": {
+        "data": DATA.dropna(),
+        "missingness": "R ~ z + blend(Y)",
+        "population": mn.Population(2000, DATA[["x", "z"]].mean()),
+    },
+    "labels": {
+        "data": DATA.assign(y=DATA.y.gt(7).map({True: "yes", False: "no"}).where(DATA.y.notna())),
+        "loss": "logistic",
+    },
+    "a transform": {"formula": "np.log(y) ~ bs(x) + z", "engine": "formulaic"},
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_propensity_of_the_fits_own_rows_gives_its_weights(route, tmp_path):
+    options = {"data": DATA} | ROUTES[route]
+    with quiet():
+        results = fit(**options)
+        results.save(tmp_path / "fit")
+    for each in (results, mn.load(tmp_path / "fit")):
+        weights = 1 / each.propensity.predict(options["data"][::-1])[::-1]
+        np.testing.assert_allclose(weights.fillna(0), results.propensity.weights, rtol=1e-6)
+        assert each.risk(options["data"], each) == pytest.approx(results.risk_path[-1], rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::mnarstats.errors.ExtrapolationWarning")
+def test_risk_is_the_loss_of_everyone(tmp_path):
+    results, naive = fit(DATA, weights="k"), fit(DATA, method="naive", weights="k")
+    naive.save(tmp_path / "naive")
+    truth = [
+        np.average((NEW.full - f.predict(NEW)) ** 2 / 2, weights=NEW.k) for f in (naive, results)
+    ]
+    with quiet():
+        table = mn.compare({"naive": mn.load(tmp_path / "naive"), "ipw": results}).risk(NEW)
+        assert table["risk"]["naive"] == pytest.approx(naive.risk(NEW, results.propensity))
+        assert naive.risk(NEW.assign(y=NEW.full), False) == pytest.approx(truth[0])
+    np.testing.assert_allclose(table["risk"], truth, rtol=0.04)
+    assert (
+        table["difference"]["ipw"] == 0 < table["difference_se"]["naive"] < table["std_err"].min()
+    )
+
+
+@pytest.mark.filterwarnings("ignore::mnarstats.errors.ExtrapolationWarning")
+def test_the_errors_are_those_of_a_clustered_mean():
+    new = NEW[:900].assign(y=NEW.full, c=np.arange(900) % 30)
+    fits = [
+        fit(DATA.assign(c=DATA.index % 30), f, clusters="c") for f in ("y ~ x + z", "y ~ bs(x)")
+    ]
+    new["gap"] = np.diff([(new.y - each.predict(new)) ** 2 / 2 for each in fits], axis=0)[0]
+    mean = smf.ols("gap ~ 1", new).fit(cov_type="cluster", cov_kwds={"groups": new.c})
+    row = mn.compare(fits).risk(new, False).iloc[1]
+    np.testing.assert_allclose(row[["difference", "difference_se"]], [*mean.params, *mean.bse])
+
+
+def test_what_is_assumed_is_said():
+    results = fit(DATA, "y ~ x + z", weights="k")
+    with pytest.warns(ModelWarning, match="respondents alone"):
+        fit(DATA, "y ~ x + z", method="naive").risk(NEW)
+    with pytest.warns(DataWarning, match="taken as complete"):
+        results.risk(NEW.dropna())
+    assert results.risk(NEW.dropna(), results) == pytest.approx(results.risk(NEW))
+    with pytest.warns(DataWarning, match="Pass weights="):
+        results.risk(NEW.drop(columns="k"))
+    with pytest.warns(DataWarning, match="not scored"):
+        results.risk(NEW.assign(x=NEW.x.mask(NEW.index < 9)))
+    with pytest.raises(DataError, match="needs the column 'y'"):
+        results.risk(NEW.drop(columns="y"))
+    with pytest.raises(DataError, match="nothing to score"):
+        results.risk(NEW.assign(y=np.nan))
+    with pytest.raises(OptionError, match="differ in their loss"):
+        mn.compare(results, fit(DATA, loss="l1")).risk(NEW)
+
+
+def test_a_function_of_the_missingness_formula_does_not_stop_a_file_from_loading(tmp_path):
+    results = fit(DATA, missingness="R ~ f(z) + Y", eval_env={"f": lambda z: 2 * z})
+    results.save(tmp_path / "fit")
+    with pytest.raises(RowsNeededError, match="include_data=True"):
+        mn.load(tmp_path / "fit").risk(DATA)
+
+
+def test_importance_of_a_line_is_its_slope_squared_times_the_variance(tmp_path):
+    results = fit(DATA, "y ~ x + z + k")
+    expected = results.params[["x", "z", "k"]] ** 2 * NEW[["x", "z", "k"]].var()
+    for found in (results.importance(), results.importance(NEW)):
+        pd.testing.assert_series_equal(
+            pd.Series(found), expected, atol=0.01, rtol=0.08, check_names=False
+        )
+    assert [t.get_text() for t in found.plot().axes[0].get_yticklabels()] == ["k", "z", "x"]
+
+    trees = fit(DATA, "y ~ x + z + k", how={"learner": "lightgbm", "max_iter": 40})
+    trees.save(tmp_path / "trees")
+    assert f"x {trees.importance()['x']:.4f}" in said(mn.load(tmp_path / "trees"))
