@@ -55,6 +55,23 @@ def wage_sample(logs: bool, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     return impose_nonresponse(wage_population(logs), "wage1993", "female", seed)
 
 
+def synthetic_panel(n: int, n_waves: int, seed: int) -> pd.DataFrame:
+    """Draw long data in which high responses drop out, by a logit with -0.7 on the current one.
+
+    The mean is 0.3 per wave plus half of `x`. `full` keeps the hidden responses.
+    """
+    rng = np.random.default_rng(seed)
+    x, error, present, waves = rng.normal(size=n), rng.normal(size=n), np.ones(n, dtype=bool), []
+    for t in range(n_waves):
+        full = 0.3 * t + 0.5 * x + error
+        if t:
+            present = present & (rng.logistic(size=n) < 2.2 + 0.2 * x - 0.7 * full)
+        columns = {"id": np.arange(n), "t": t, "x": x, "full": full}
+        waves.append(pd.DataFrame(columns | {"y": np.where(present, full, np.nan)}))
+        error = 0.75 * error + np.sqrt(1 - 0.75**2) * rng.normal(size=n)
+    return pd.concat(waves, ignore_index=True)
+
+
 def repeat(run: Callable[..., dict], n_runs: int, *args: object, **options: object) -> pd.DataFrame:
     """Call `run(seed, ...)` for each seed on every core, with warnings off."""
     tasks = (delayed(_quietly)(run, seed, *args, **options) for seed in range(n_runs))

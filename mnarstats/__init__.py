@@ -2,9 +2,11 @@
 
 from mnarstats import datasets, errors, losses, simulation
 from mnarstats._version import __version__
-from mnarstats.model import MNARBoost, load, mnarboost
+from mnarstats.loading import load
+from mnarstats.model import MNARBoost, mnarboost
 from mnarstats.nuisance.outcomes import EmpiricalOutcome, KernelOutcome, NormalOutcome
 from mnarstats.nuisance.routes.heckman import HeckmanOutcome
+from mnarstats.panel.model import mnarpanel
 from mnarstats.results.compare import compare
 from mnarstats.results.pool import pool
 from mnarstats.results.results import MNARResults
@@ -27,6 +29,7 @@ __all__ = [
     "load",
     "losses",
     "mnarboost",
+    "mnarpanel",
     "pool",
     "simulation",
 ]

@@ -1,6 +1,5 @@
 """The model: checks its arguments and wires the stages."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,22 +17,21 @@ from mnarstats.losses.adjust import MAX_DRAWS
 from mnarstats.losses.plain import Loss
 from mnarstats.nuisance.outcomes import Outcome
 from mnarstats.nuisance.routes import MARKERS
-from mnarstats.pipeline import Problem, Settings, estimate
+from mnarstats.pipeline import Estimate, Problem, Settings, estimate
 from mnarstats.results.fitted.analysis import Analysis
 from mnarstats.results.fitted.recording import describe
 from mnarstats.results.results import MNARResults
-from mnarstats.specification.arguments import Arguments, read_loss, read_outcome
+from mnarstats.specification.arguments import Arguments, read_arguments
 from mnarstats.specification.determinacy import require_least_squares
 from mnarstats.specification.inputs import Inputs
 from mnarstats.specification.sample import make_sample, with_exposure
 from mnarstats.specification.survey_design import Sampling, read_sampling
 from mnarstats.specification.wiring import make_features, make_nuisance
-from mnarstats.storage import saving
 from mnarstats.support.memory import room_for
 from mnarstats.support.options import check_keywords, count
 from mnarstats.support.portable import Portable
 from mnarstats.support.types import Column, Data, Namespace, Regressor
-from mnarstats.support.warn import announce, silence, warn
+from mnarstats.support.warn import announce, warn
 from mnarstats.survey.options import SurveyDesign, as_design
 from mnarstats.survey.population import Population
 
@@ -50,6 +48,7 @@ class MNARBoost(Portable):
         data: Data,
         names: Mapping[str, Any],
         design: SurveyDesign | Sampling,
+        among: np.ndarray | bool = True,
     ) -> None:
         scope = Scope(snapshot(data), names, arguments.engine, arguments.as_held)
         outcome = arguments.outcome_model
@@ -65,12 +64,12 @@ class MNARBoost(Portable):
         arguments = with_exposure(arguments.for_route(formulas.marker), scope)
         sampling = design if isinstance(design, Sampling) else read_sampling(scope, design)
         binary = arguments.loss_link == "logit"
-        designs = Designs(scope, formulas, arguments.missing, sampling.weights, binary)
+        designs = Designs(scope, formulas, arguments.missing, sampling.weights, binary, among)
         responses, survey = make_sample(designs, sampling, arguments)
         designs.require_size(corrected=arguments.method != "naive")
         matrix, spec = designs.predictors()
         nuisance = make_nuisance(arguments, designs, responses)
-        features = make_features(matrix, spec.layout, formulas.predictors)
+        features = make_features(matrix, spec.layout, designs.formulas.predictors)
         self._problem = Problem(features, responses, survey, nuisance, arguments.loss)
         self._inputs = Inputs.of(arguments, designs, sampling, spec, design)
         for note in designs.notes:
@@ -153,8 +152,9 @@ class MNARBoost(Portable):
             weights, where 0 leaves a row out, and clusters are numbered within strata.
         max_weight : float, optional
             A cap on one over the propensity, which trades bias for variance.
-        missing : {"drop", "raise"}
-            What to do with rows that have a gap in a covariate. Dropping warns.
+        missing : {"drop", "raise", "indicate"}
+            What to do with rows that have a gap in a covariate. Dropping warns. ``"indicate"``
+            keeps them, in prediction too, by filling each gap and flagging it in both formulas.
         engine : {"patsy", "formulaic"}
             Whose grammar and functions the formulas use.
         eval_env : int or dict or patsy.EvalEnvironment
@@ -178,11 +178,8 @@ class MNARBoost(Portable):
         mnarstats.errors.MNARError
             If an argument, a formula or the data is unusable. The message names the remedy.
         """
-        chosen = outcome_model is not None or method == "ipwn"
-        loss = read_loss(loss)
-        outcome = read_outcome(outcome_model, method, loss)
-        model = formula, missingness, method, loss, outcome, link, gamma_y, max_weight
-        arguments = Arguments(*model, missing, engine, True, exposure, population, chosen)
+        how = method, loss, outcome_model, link, gamma_y, max_weight, missing, engine
+        arguments = read_arguments(formula, missingness, *how, exposure, population)
         design = as_design(design, weights=weights, strata=strata, clusters=clusters)
         return cls(arguments, data, caller_names(eval_env), design)
 
@@ -272,42 +269,13 @@ class MNARBoost(Portable):
             cv_risk, unscored = crossval.risk_path(fit, n_folds)
             notes += unscored_rows(unscored)
             fit = fit.stopped_at(int(np.argmin(cv_risk)))
-        analysis = Analysis(self, self._inputs, fit)
+        analysis = self._analysis(fit)
         record, notes = describe(analysis, notes, cv_risk)
         announce(notes)
         return MNARResults(record, self._inputs.spec, fit.predictor, analysis)
 
+    def _analysis(self, fit: Estimate) -> Analysis:
+        return Analysis(self, self._inputs, fit)
+
 
 mnarboost = MNARBoost.from_formula
-
-
-@check_keywords
-def load(path: str | os.PathLike[str], *, eval_env: Namespace = 0) -> MNARResults:
-    """Read results that `MNARResults.save` wrote.
-
-    A file holds formulas, and a formula is code: load only files that you trust.
-
-    Parameters
-    ----------
-    path : str or path
-        The file.
-    eval_env : int or dict or patsy.EvalEnvironment
-        Where to find functions of your own that the formulas call; by default, in the caller.
-
-    Returns
-    -------
-    MNARResults
-        Results that predict and summarise as the saved ones did.
-
-    Raises
-    ------
-    mnarstats.errors.StorageError
-        If the file is foreign, truncated or from a newer release, or if a function that it needs
-        is absent or has changed.
-    """
-    saved, analysis = saving.read(path, caller_names(eval_env)), None
-    if rows := saved.rows:
-        with silence():
-            model = MNARBoost(rows.arguments, rows.frame, rows.names, rows.sampling)
-        analysis = Analysis(model, model._inputs, estimate(model._problem, rows.settings))
-    return MNARResults(saved.record, saved.spec, saved.predictor, analysis, saved.spread)

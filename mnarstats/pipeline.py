@@ -1,8 +1,9 @@
 """The whole fit on arrays, which the bootstrap, cross-validation and sensitivity call again."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
+from typing import ClassVar, Protocol, cast
 
 import numpy as np
 
@@ -38,20 +39,39 @@ class Nuisance:
     rival: "Nuisance | None" = None
 
 
+class Stages(Protocol):
+    """A correction that is made of several others, as that of a panel's wave is."""
+
+    @property
+    def n_penalised(self) -> int:
+        """The number of penalised coefficients in all."""
+
+    def estimate(
+        self,
+        problem: "Problem",
+        settings: "Settings",
+        factors: np.ndarray | None,
+        penalty_draws: np.ndarray | None,
+    ) -> "Estimate":
+        """Do what the function of this name does for one correction."""
+
+
 @dataclass(frozen=True)
 class Problem:
-    """What to estimate. Without `nuisance`, the respondents are fitted as they are."""
+    """What to estimate. Without `nuisance` or `stages`, the respondents are fitted as they are."""
 
     features: Features
     responses: Responses
     survey: Survey
     nuisance: Nuisance | None
     loss: Loss
+    stages: Stages | None = None
 
     @property
     def n_penalised(self) -> int:
         """The number of the propensity's coefficients that have a penalty."""
-        return self.nuisance.route.n_penalised if self.nuisance else 0
+        own = self.nuisance.route if self.nuisance else self.stages
+        return own.n_penalised if own else 0
 
 
 @dataclass(frozen=True)
@@ -75,6 +95,17 @@ class Estimate:
     settings: Settings
     responses: Responses
     finished_path: Path | None = field(default=None, kw_only=True)
+    corrects: ClassVar[bool] = False
+
+    @property
+    def label(self) -> str:
+        """What a row of the summary calls its assumption."""
+        return ""
+
+    @property
+    def ends(self) -> Sequence["Estimate"]:
+        """The fits at the ends of any range of assumptions."""
+        return []
 
     @property
     def converged(self) -> bool:
@@ -151,10 +182,34 @@ class Estimate:
         """The start for a refit with other weights."""
         return None
 
+    @property
+    def row_sizes(self) -> np.ndarray:
+        """The weight of the respondents and nonrespondents that each row stands for."""
+        return self.responses.weights
+
+    @property
+    def weight_ratio(self) -> float:
+        """The reweighted respondents' total over the sample's: near 1 if sound."""
+        return float(self.final_weights.sum() / self.row_sizes.sum())
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective number of respondents under the sampling weights over `pi`."""
+        return effective_size(self.final_weights)
+
+    def nonrespondent_mean(self, inside: np.ndarray | bool = True) -> float:
+        """Return the nonrespondents' mean that the fit implies, for all rows or for some."""
+        responses, sample = self.responses, self.mean_sample
+        counts = sample.weights * np.broadcast_to(inside, responses.y.shape)[sample.rows]
+        size, answered = (self.row_sizes * inside).sum(), responses.respondent_weights * inside
+        if not (missing := size - answered.sum()) > 1e-9:
+            return np.nan
+        return float((counts @ sample.y / counts.sum() * size - answered @ responses.y) / missing)
+
     def plainly(self, weights: np.ndarray) -> "Estimate":
         """Fit the respondents with these weights, and no correction."""
         responses = replace(self.responses, weights=weights)
-        problem = replace(self.problem, responses=responses, nuisance=None)
+        problem = replace(self.problem, responses=responses, nuisance=None, stages=None)
         return Estimate(problem, self.settings, responses)
 
     def stopped_at(self, n_steps: int) -> "Estimate":
@@ -171,6 +226,12 @@ class Corrected(Estimate):
 
     nuisance: Nuisance
     propensity: Solution
+    corrects: ClassVar[bool] = True
+
+    @property
+    def label(self) -> str:
+        """What a row of the summary calls its assumption."""
+        return self.route.label
 
     @property
     def converged(self) -> bool:
@@ -225,23 +286,9 @@ class Corrected(Estimate):
         return self.responses.weights * self.nuisance.calibration.population_ratio
 
     @property
-    def effective_size(self) -> float:
-        """Kish's effective number of respondents under the sampling weights over `pi`."""
-        return effective_size(self.final_weights)
-
-    @property
     def weight_ratio(self) -> float:
         """The reweighted respondents' total over the sample's, before any cap: near 1 if sound."""
         return float(self.responses.weights @ self.plain_inverse / self.row_sizes.sum())
-
-    def nonrespondent_mean(self, inside: np.ndarray | bool = True) -> float:
-        """Return the nonrespondents' mean that the fit implies, for all rows or for some."""
-        responses, sample = self.responses, self.mean_sample
-        counts = sample.weights * np.broadcast_to(inside, responses.y.shape)[sample.rows]
-        size, answered = (self.row_sizes * inside).sum(), responses.respondent_weights * inside
-        if not (missing := size - answered.sum()) > 1e-9:
-            return np.nan
-        return float((counts @ sample.y / counts.sum() * size - answered @ responses.y) / missing)
 
     @cached_property
     def nonrespondents(self) -> Nonrespondents:
@@ -310,6 +357,8 @@ def estimate(
 
     Standard `penalty_draws` move the centre of any penalty, so that refits vary by its bias too.
     """
+    if problem.stages:
+        return problem.stages.estimate(problem, settings, factors, penalty_draws)
     responses = problem.responses if factors is None else problem.responses.reweighted(factors)
     if (nuisance := problem.nuisance) is None:
         return Estimate(problem, settings, responses)

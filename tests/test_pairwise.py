@@ -23,6 +23,7 @@ OPTIONS = {
     "design": ["none", "clusters", "fpc", "replicates"],
     "max_weight": [None, 4],
     "engine": ["patsy", "formulaic"],
+    "missing": ["drop", "indicate"],
 }
 DESIGNS = {
     "none": None,
@@ -58,7 +59,9 @@ def model_of(case):
     if case["loss"] in ("logistic", "poisson"):
         values = data.y.gt(7) if case["loss"] == "logistic" else np.floor(data.y - 2).clip(0)
         data["y"] = values.astype(float).where(data.y.notna())
-    options = {k: case[k] for k in ("method", "loss", "max_weight", "engine")}
+    if case["missing"] == "indicate":
+        data["z"] = data.z.mask(data.index % 7 == 0)
+    options = {k: case[k] for k in ("method", "loss", "max_weight", "engine", "missing")}
     size = {"clusters": data.k.sum(), "fpc": 6000}.get(case["design"], N)
     terms, more = {
         "Y": ("Y", {}),

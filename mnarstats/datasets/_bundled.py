@@ -1,11 +1,12 @@
 """The public loaders."""
 
 import os
+from collections.abc import Sequence
 from importlib import resources
 
 import pandas as pd
 
-from mnarstats.datasets._klips_files import read_klips
+from mnarstats.datasets._klips_files import read_klips, read_long, stacked
 from mnarstats.errors import OptionError
 from mnarstats.support.options import check_keywords
 
@@ -13,9 +14,10 @@ from mnarstats.support.options import check_keywords
 @check_keywords
 def load_klips(
     path: str | os.PathLike[str] | None = None,
-    years: tuple[int, int] = (2007, 2008),
+    years: Sequence[int] = (2007, 2008),
     *,
     truth: bool = False,
+    long: bool = False,
 ) -> pd.DataFrame:
     """Load a synthetic stand-in for the paper's KLIPS extract, or your own copy of the survey.
 
@@ -36,6 +38,10 @@ def load_klips(
         income columns.
     truth : bool
         For the synthetic data, add ``income08_full``: the response before any went missing.
+    long : bool
+        Give the long form for `mnarstats.mnarpanel`: ``pid``, ``year``, ``income``, and the first
+        year's ``age`` and ``sex``. It has every year from the first of `years` to the last, and
+        those who are in scope in all of them.
 
     Returns
     -------
@@ -47,11 +53,12 @@ def load_klips(
     if path is not None:
         if truth:
             raise OptionError("Only the synthetic data has a known truth. Drop truth= or path.")
-        return read_klips(path, years)
+        return read_long(path, years) if long else read_klips(path, years)
     if not isinstance(years, tuple | list) or tuple(years) != (2007, 2008):
         raise OptionError("The synthetic data has years=(2007, 2008) only. Give path for others.")
     frame = _read("klips_synthetic.csv")
     frame = frame if truth else frame.drop(columns="income08_full")
+    frame = stacked({2008: frame}, 2007) if long else frame
     frame.attrs["synthetic"] = True
     return frame
 

@@ -1,7 +1,8 @@
 """Read a user's own copy of the Korean Labor and Income Panel Study."""
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
 
@@ -17,9 +18,41 @@ from mnarstats.support.options import suggest
 _LAST_YEAR = FIRST_YEAR + 98  # wave numbers have two digits
 
 
-def read_klips(path: str | os.PathLike[str], years: tuple[int, int] = (2007, 2008)) -> pd.DataFrame:
+def read_klips(path: str | os.PathLike[str], years: Sequence[int] = (2007, 2008)) -> pd.DataFrame:
     """Read a folder of wave files, or one file with the four columns: see `load_klips`."""
-    years = _check_years(years)
+    frame = _read(path, _check_years(years))
+    frame.index = pd.RangeIndex(len(frame))
+    return frame
+
+
+def read_long(path: str | os.PathLike[str], years: Sequence[int]) -> pd.DataFrame:
+    """Follow the first year's sample through each later one."""
+    run = list(years) if isinstance(years, Sequence | np.ndarray) else []
+    first, last = _check_years([run[0], run[-1]] if len(run) > 2 else years)
+    if len(run) > 2 and run != list(range(first, last + 1)):
+        raise OptionError(f"years must be a run without gaps, or its two ends, not {years!r}.")
+    pairs = {year: _read(path, (first, year)) for year in range(first + 1, last + 1)}
+    frame = stacked(pairs, first)
+    lost = len(pairs[first + 1]) - frame["pid"].nunique()
+    frame.attrs = {"left_out": pairs[first + 1].attrs["left_out"] | {"out of scope later": lost}}
+    return frame
+
+
+def stacked(pairs: Mapping[int, pd.DataFrame], first: int) -> pd.DataFrame:
+    """Put pairs of years that share the `first` in long form, for the people who are in all."""
+    people = functools.reduce(pd.Index.intersection, (pair.index for pair in pairs.values()))
+    parts = []
+    for year, pair in {first: pairs[first + 1], **pairs}.items():
+        name, rows = f"income{year % 100:02d}", pair.loc[people]
+        part = {"pid": people.astype("int64"), "year": year, "income": rows[name]}
+        part |= {"age": rows["age"], "sex": rows["sex"]}
+        if any(column.endswith("_full") for column in rows):
+            part["income_full"] = rows.get(f"{name}_full", rows[name])
+        parts.append(pd.DataFrame(part).reset_index(drop=True))
+    return pd.concat(parts).sort_values(["pid", "year"], ignore_index=True)
+
+
+def _read(path: str | os.PathLike[str], years: tuple[int, int]) -> pd.DataFrame:
     baseline, response = (f"income{year % 100:02d}" for year in years)
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise OptionError(f"path must name a folder or a file, not {path!r:.60}.")
@@ -44,7 +77,7 @@ def read_klips(path: str | os.PathLike[str], years: tuple[int, int] = (2007, 200
         raise DataError(
             f"{place} cannot be opened ({error.strerror}). Check the path and its permissions."
         ) from error
-    result = frame.astype({"age": "int64", "sex": "int64"}).reset_index(drop=True)
+    result = frame.astype({"age": "int64", "sex": "int64"})
     result.attrs = frame.attrs
     return result
 
@@ -58,5 +91,5 @@ def _check_years(years: object) -> tuple[int, int]:
             return first, second
     raise OptionError(
         f"years must be two calendar years from {FIRST_YEAR} on, the earlier first, such as "
-        f"(2007, 2008), not {years!r}."
+        f"(2007, 2008), not {years!r}. For a run of years, add long=True."
     )

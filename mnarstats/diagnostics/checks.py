@@ -13,6 +13,7 @@ CHECKS = (
     propensity.assumption,
     propensity.balance,
     propensity.identification,
+    propensity.score_set,
     propensity.full_response,
     weights.raking,
     weights.cap,
@@ -29,6 +30,8 @@ def assess(fit: Estimate, inputs: Inputs) -> list[Note]:
     """Run every check, or say why there is nothing to check."""
     if isinstance(fit, Corrected):
         return [note for check in CHECKS for note in check(fit, inputs)]
+    if fit.corrects:  # A panel checks each of its steps.
+        return []
     if fit.responses.observed.all():
         text = "No response is missing, so this is the ordinary boosting fit."
         if inputs.arguments.method != "naive":

@@ -1,6 +1,7 @@
 """Say what became of the parts of a survey design."""
 
 from mnarstats.inference import sandwich
+from mnarstats.inference.linearised import Staged
 from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.specification.inputs import Inputs
 from mnarstats.support.warn import Note, Notes
@@ -17,6 +18,12 @@ def design_notes(uncertainty: Uncertainty, inputs: Inputs) -> Notes:
         yield Note("Beside replicate weights, strata and clusters have no effect on errors.")
     if sampling.fraction is not None:
         refitted = "bootstrap(), statistic() and impute()"
+        if isinstance(uncertainty.fit, Staged):
+            yield Note(
+                "A panel's corrected errors leave out the finite population correction (fpc), so "
+                "they are on the large side."
+            )
+            return
         if not sandwich.covers_mean(uncertainty.fit):
             refitted = "this fit's means, coefficients and predictions"
         elif not uncertainty.analytic:

@@ -32,6 +32,16 @@ def identification(fit: Corrected, inputs: Inputs) -> Notes:
     return fit.route.identification(fit.verdict)
 
 
+def score_set(fit: Corrected, inputs: Inputs) -> Notes:
+    """Say so if the mean's interval is built on it."""
+    if fit.verdict.fragile:
+        yield Note(
+            "To be safe, the mean's interval spans every coefficient of "
+            f"{fit.nuisance.labels.names[-1]} that a score test cannot reject (the score set), and "
+            "not the fitted one alone."
+        )
+
+
 def balance(fit: Corrected, inputs: Inputs) -> Notes:
     """Warn if the balance test rejects."""
     found = fit.route.identifiers

@@ -35,6 +35,7 @@ class Gaps:
         sides = (formulas.predictors, formulas.missingness, formulas.outcome, *formulas.known_means)
         factors = dict.fromkeys(f for side in sides if side for f in side.factors)
         response, own = formulas.response, formulas.response_columns
+        self._in_response = response.columns
         used = {*formulas.by, *(name for f in (response, *factors) for name in f.columns)}
         gaps = {name: table.gaps([name]) for name in table.plain if name in used}
         self.covariates = {k: gap & (k in formulas.by) for k, gap in gaps.items() if k not in own}
@@ -60,6 +61,17 @@ class Gaps:
             # In I(wage + bonus.fillna(0)), a gap in the bonus alone leaves a response.
             self.response = unfilled(evaluator, response, table) & self.response
             self.response |= np.all([gaps[name] for name in own], axis=0)
+
+    def fillable(self, rows: np.ndarray) -> list[str]:
+        """Name the covariates outside the response that have both gaps and values on some rows."""
+        return [
+            name
+            for name, gap in self.covariates.items()
+            if name in self._table.plain
+            and name not in self._in_response
+            and (gap & rows).any()
+            and not self._table.gaps([name])[rows].all()
+        ]
 
     def in_order(self, factor: Factor) -> bool:
         """Tell whether a factor reads the rows in their order, as a lag does."""
@@ -106,11 +118,13 @@ def complete_rows(
     if missing == "raise":
         raise DataError(
             f"{dropped.sum()} rows have a gap in a covariate ({which}). Fill each NaN, or pass "
-            "missing='drop'."
+            "missing='drop' or missing='indicate'."
         )
     return weighted & ~dropped, (
         f"Dropped {dropped.sum()} of {n} rows with a gap in a covariate ({which}). The "
         "correction covers a missing response only, so the results describe the remaining rows."
+        + " missing='indicate' keeps them."
+        * (missing == "drop")
     )
 
 

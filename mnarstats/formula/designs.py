@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.errors import DataError, FormulaError, MNARError
+from mnarstats.formula import flags
 from mnarstats.formula.columns.binary import as_binary, event_of
 from mnarstats.formula.columns.coordinates import as_coordinates
+from mnarstats.formula.columns.filling import filled
 from mnarstats.formula.columns.plain import as_numbers, require_finite
 from mnarstats.formula.columns.table import RESPONSE, Table
 from mnarstats.formula.complete_rows import Gaps, check_flag, complete_rows, require_respondents
@@ -48,8 +50,8 @@ class Selection:
 class Designs:
     """The rows that a model uses, its response on them, and its designs on request.
 
-    Rows with a weight of 0 are left out, like those with a gap in a covariate that some
-    term does not fill.
+    Rows with a weight of 0 are left out, like those that are not `among` the model's. So are those
+    with a gap in a covariate that some term does not fill, unless such gaps are to be indicated.
 
     Attributes
     ----------
@@ -65,8 +67,8 @@ class Designs:
         The level that 1 stands for, if the response is to be `binary`.
     recipes : Recipes
         What it takes to build the designs for other rows.
-    notes : list of str
-        What the user should know about their data.
+    notes, remarks : list of str
+        What the user should know about their data: with a warning, and without.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Designs:
         missing: str,
         weights: np.ndarray | None,
         binary: bool = False,
+        among: np.ndarray | bool = True,
     ) -> None:
         self.scope, self.formulas = scope, formulas
         self.weights = np.ones(len(scope.frame)) if weights is None else weights
@@ -95,19 +98,23 @@ class Designs:
         except DataError as error:
             text_error = error  # Unless the formula makes numbers of it: I(job == "yes").
         self._gaps = Gaps(self._evaluator, formulas, self._all)
-        self.keep, dropped = complete_rows(self._gaps.covariates, self.weights != 0, missing)
-        used = [name for name in scope.columns if name in self._gaps.covariates]
-        self._table = self._all.take(self.keep, [*used, *own])
-        self.columns = dict(self._table.plain)
-        self.recipes = Recipes(self._evaluator, self._table, {})
+        wanted, gaps = (self.weights != 0) & among, self._gaps.covariates
+        fillable = self._gaps.fillable(wanted) if missing == "indicate" else []
+        unfillable = {name: gap for name, gap in gaps.items() if name not in fillable}
+        self.keep, dropped = complete_rows(unfillable, wanted, missing)
+        self._table = self._all.take(self.keep, [*(k for k in scope.columns if k in gaps), *own])
+        self.n, self.observed = self._table.n, ~self._gaps.response[self.keep]
+        for column in self._table.plain.values():
+            require_finite(column)
+        self.notes, self.remarks = [dropped] * bool(dropped) + self._gaps.notes, list[str]()
+        self._filled = {k: gap for k in fillable if (gap := self._table.gaps([k])).any()}
+        indicated = tuple(self._filled) if missing == "indicate" else None
+        self.recipes = Recipes(self._evaluator, self._table, {}, indicated)
+        if self._filled:
+            self._indicate()
+        self.columns, formulas = dict(self._table.plain), self.formulas
         self._sides = [side for side in (formulas.predictors, formulas.missingness) if side]
         self.covariate_names = list(dict.fromkeys(k for side in self._sides for k in side.columns))
-        self.n = self._table.n
-        for column in self.columns.values():
-            require_finite(column)
-        self.notes = [dropped] * bool(dropped) + self._gaps.notes
-
-        self.observed = ~self._gaps.response[self.keep]
         if not self.observed.any():
             raise DataError(
                 f"There is no observed response: {formulas.response.label!r} is missing in all "
@@ -196,6 +203,17 @@ class Designs:
                 columns += [column for _, column in values.items()]
         return as_coordinates(columns, self.n)
 
+    def _indicate(self) -> None:
+        """Fill the gaps, and add their flags to the formulas."""
+        types = self.recipes.types(self._filled)
+        self._all, self._table = filled(self._all, types), filled(self._table, types)
+        counts = {name: flags.support(gap, self.observed) for name, gap in self._filled.items()}
+        alone = bool(self.formulas.known_means and self.observed.all())
+        self.formulas = flags.with_flags(self.formulas, counts, alone)
+        self.remarks.append(flags.gaps_note(self._filled, self.n))
+        if thin := [name for name, count in counts.items() if not count]:
+            self.notes.append(flags.unflagged_note(thin))
+
     def _learn_on_respondents(self, factor: Factor) -> tuple[Learned, np.ndarray, Any]:
         table = self._table.take(self.observed, factor.columns)
         if factor.uses_response:
@@ -242,8 +260,11 @@ class Designs:
                     require_row_wise(learned, "unobserved responses")
             else:
                 whole = self._gaps.reads_all_rows(factor, self.keep)
-                rows = (self._all, self.keep) if whole else (self._table, None)
-                learned, values, contrast = self._evaluator.learn(factor, *rows)
+                table, keep = (self._all, self.keep) if whole else (self._table, None)
+                # Knots and means come from the values that were given.
+                gaps = [self._filled[name] for name in factor.columns if name in self._filled]
+                given = ~np.logical_or.reduce(gaps) if gaps and not whole else None
+                learned, values, contrast = self._evaluator.learn(factor, table, keep, given)
                 self._values[factor.code] = values
             if learned.levels is not None and len(learned.levels) == 1:
                 self.notes.append(
@@ -294,6 +315,11 @@ class Designs:
         for term in terms:
             require_respondents(term, self._values, self.observed)
         layout = lay_out(terms, side.intercept, self._contrasts)
+        if self._filled:
+            plain = layout.subset([t for t in layout.terms if RESPONSE not in "".join(t.codes)])
+            spare = flags.needless(plain, plain.assemble(self._values, self.n), self.observed)
+            terms = [t for t in terms if frozenset(part.factor.code for part in t) not in spare]
+            layout = lay_out(terms, side.intercept, self._contrasts)
         if widest := max(layout.terms, key=lambda term: len(term.names), default=None):
             require_size(widest.label, self.n, len(layout.names))
         return layout

@@ -1,13 +1,14 @@
 """Rebuild design columns later: for new data, and for other values of `Y`."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mnarstats.errors import DataError, ExtrapolationWarning, FormulaError
+from mnarstats.errors import DataError, DataWarning, ExtrapolationWarning, FormulaError
+from mnarstats.formula.columns.filling import FLAG, filled
 from mnarstats.formula.columns.plain import as_frame, one_column, require_finite
 from mnarstats.formula.columns.table import Table
 from mnarstats.formula.columns.training_type import ColumnType
@@ -16,7 +17,7 @@ from mnarstats.formula.scope import Scope
 from mnarstats.formula.terms.evaluate import Evaluator, Learned, require_defined
 from mnarstats.formula.terms.gaps import may_fill, unfilled
 from mnarstats.formula.terms.layout import Layout
-from mnarstats.support.options import suggest
+from mnarstats.support.options import listing, suggest
 from mnarstats.support.types import Data, Level
 from mnarstats.support.warn import warn
 
@@ -46,12 +47,14 @@ class PredictorSpec:
     """All that is needed to build a formula's design. It holds no rows.
 
     `exposure` is its column's name, "" if it was given as values, or None if there is none.
+    Under `missing="indicate"`, `indicated` names the columns whose gaps were filled in training.
     """
 
     layout: Layout
     evaluator: Evaluator
     types: dict[str, ColumnType]
     exposure: str | None = None
+    indicated: tuple[str, ...] | None = None
 
     def rows(
         self, data: Data, offset: np.ndarray | None = None, y: np.ndarray | None = None
@@ -62,13 +65,18 @@ class PredictorSpec:
         """
         frame = as_frame(data)
         table = self._read(frame) if y is None else self._read(frame).with_response(y)
-        factors = self.layout.factors
         offset = np.zeros(len(frame)) if offset is None else offset
-        complete = ~np.isnan(offset)
-        for learned in factors.values():
-            if may_fill(learned.factor, table):
-                require_row_wise(learned, "new data")
-            complete &= ~unfilled(self.evaluator, learned.factor, table, learned)
+        table = filled(table, {name: self.types[name] for name in self.indicated or ()})
+        lost, factors = self._unfilled(table), self.layout.factors
+        if self.indicated is not None and (lost := lost & ~np.isnan(offset)).any():
+            names = [name for name in self.types if table.gaps([name])[lost].any()]
+            warn(
+                f"{lost.sum()} rows have a gap in {listing(names)}, which had none to flag in "
+                "training. They are predicted at its median or commonest level.",
+                DataWarning,
+            )
+            lost = self._unfilled(table := filled(table, self.types, lost))
+        complete = ~np.isnan(offset) & ~lost
         n, width = int(complete.sum()), len(self.layout.names)
         if not n:
             return Rows(np.empty((0, width)), complete, frame.index)
@@ -97,6 +105,14 @@ class PredictorSpec:
                 ExtrapolationWarning,
             )
         return Rows(self.layout.assemble(values, n), complete, frame.index, offset[complete])
+
+    def _unfilled(self, table: Table) -> np.ndarray:
+        lost = np.zeros(table.n, dtype=bool)
+        for learned in self.layout.factors.values():
+            if may_fill(learned.factor, table):
+                require_row_wise(learned, "new data")
+            lost |= unfilled(self.evaluator, learned.factor, table, learned)
+        return lost
 
     def _read(self, frame: pd.DataFrame) -> Table:
         """Give new data's columns the types that they had in training."""
@@ -147,14 +163,24 @@ class Recipes:
     evaluator: Evaluator
     table: Table
     layouts: dict[str, Layout]
+    indicated: tuple[str, ...] | None
 
     def spec(self, layout: Layout, rows: np.ndarray | None = None) -> PredictorSpec:
         """Describe a layout's columns, as they are on all rows or on some."""
         factors = [learned.factor for learned in layout.factors.values()]
-        names = list(dict.fromkeys(name for factor in factors for name in factor.columns))
-        table = self.table if rows is None else self.table.take(rows, names)
-        types = {name: ColumnType.of(table.plain[name], table.held.get(name)) for name in names}
-        return PredictorSpec(layout, self.evaluator.restricted(factors), types)
+        names = dict.fromkeys(k.removeprefix(FLAG) for factor in factors for k in factor.columns)
+        own = self if rows is None else replace(self, table=self.table.take(rows, names))
+        indicated = self.indicated and tuple(name for name in self.indicated if name in names)
+        evaluator = self.evaluator.restricted(factors)
+        return PredictorSpec(layout, evaluator, own.types(names), None, indicated)
+
+    def types(self, names: Iterable[str]) -> dict[str, ColumnType]:
+        """Describe some columns."""
+        return {k: ColumnType.of(self.table.plain[k], self.table.held.get(k)) for k in names}
+
+    def frame(self) -> pd.DataFrame:
+        """Return the columns as a table that a `PredictorSpec` can read."""
+        return pd.DataFrame({**self.table.plain, **self.table.held})
 
 
 @dataclass(frozen=True)

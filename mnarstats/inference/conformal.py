@@ -116,9 +116,9 @@ def calibrate(fit: Estimate, errors: np.ndarray) -> Conformal:
     scores = errors / spread ** (power := min(np.arange(7) / 2, key=misfit))
     # Leaving a row out would part rows of one prediction by their responses.
     fitted = np.where(np.abs(fitted - own) <= 0.05 * np.abs(y - centre), own, fitted)
-    kinds = {"all": [fit.final_weights], "observed": [responses.respondent_weights]}
+    kinds = {"all": [each.final_weights for each in (fit, *fit.ends)]}
+    kinds["observed"] = [responses.respondent_weights]
     if isinstance(fit, Corrected):
-        kinds["all"] += [end.final_weights for end in fit.ends]
         kinds["missing"] = [each.odds_weights for each in (fit, *fit.ends)]
     bands = {k: tuple(Bands.of(fitted, scores, w[rows]) for w in v) for k, v in kinds.items()}
     low, high = responses.y[seen].min(), responses.y[seen].max()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from mnarstats.errors import DataError
-from mnarstats.inference.linearised import Linearised, weighted_sum
+from mnarstats.inference.linearised import Linearised, Staged, weighted_sum
 from mnarstats.inference.sandwich import linearised_mean
 from mnarstats.nuisance.outcomes.nonrespondents import Joint
 from mnarstats.pipeline import Corrected, Estimate
@@ -22,6 +22,7 @@ def tilt(fit: Estimate) -> np.ndarray | float:
     if not fit.imputes:
         return 1.0
     weights, seen = fit.final_weights, fit.final_weights > 0
+    last = fit.steps[-1] if isinstance(fit, Staged) else cast(Corrected, fit)
     gaps = (fit.responses.y - fit.mean) / fit.responses.moments()[1] * seen
 
     def excess(slope: float) -> float:
@@ -31,7 +32,7 @@ def tilt(fit: Estimate) -> np.ndarray | float:
         raise DataError(
             f"No weighting of the respondents has this fit's mean of {fit.mean:.4g}, so it gives "
             "no subgroups or quantiles. Use method='ipw', or "
-            f"{cast(Corrected, fit).route.remedies.milder}."
+            f"{last.route.remedies.milder}."
         )
     exponent = optimize.brentq(excess, -30, 30, xtol=1e-14) * gaps
     return np.exp(exponent - exponent.max())
@@ -113,6 +114,10 @@ class Means:
                 through_phi = np.zeros((len(some), slopes.shape[1]))
                 np.add.at(through_phi, own - start, (scale * weights[rows])[:, None] * slopes[rows])
                 found = Linearised(weights[:, None] * gaps, through_phi)
+            elif isinstance(fit, Staged) and fit.imputes and self.of is None:
+                loadings = np.zeros(gaps.shape)
+                loadings[rows, own - start] = scale * weights[rows]
+                found = Linearised(weights[:, None] * gaps) + fit.through_imputations(loadings)
             elif mean is not None:
                 # The tilt passes on the fit's own mean, as far as the values follow the response.
                 centred, factors = (
@@ -145,6 +150,8 @@ class Means:
         self, fit: Estimate, differentiate: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Return each row's value and weight; under a law, also the value's slopes in `phi`."""
+        if isinstance(fit, Staged) and fit.imputes and self.of is None:
+            return fit.completed, fit.responses.weights, None
         values = self.values(fit)
         if not (isinstance(fit, Corrected) and fit.from_model):
             return values, fit.final_weights * tilt(fit), None
@@ -180,4 +187,4 @@ def _counted(fit: Estimate) -> np.ndarray:
     responses = fit.responses
     if size := _known_size(fit):
         return responses.weights * (size / responses.weights.sum())
-    return responses.unit * (responses.weights if isinstance(fit, Corrected) else fit.final_weights)
+    return responses.unit * (responses.weights if fit.corrects else fit.final_weights)

@@ -22,10 +22,13 @@ _DONORS = 30
 _STEEPEST = 20
 
 
-def imputations(fit: Corrected, draw: Draw, m: int, seed: int) -> tuple[list[np.ndarray], Counter]:
+def imputations(
+    fit: Corrected, draw: Draw, m: int, seed: int, stream: int = 0
+) -> tuple[list[np.ndarray], Counter]:
     """Return `m` draws, and the reasons for which resamples were replaced.
 
-    They are spread evenly, in a random order, over any range of assumptions.
+    They are spread evenly, in a random order, over any range of assumptions. Under one seed, each
+    `stream` has the same resamples and assumptions, but draws of its own.
     """
     source, levels = Source.of(fit), (np.random.default_rng(seed).permutation(m) + 0.5) / m
     draws: list[np.ndarray] = []
@@ -40,7 +43,8 @@ def imputations(fit: Corrected, draw: Draw, m: int, seed: int) -> tuple[list[np.
                 except LevelLostError as error:
                     replaced[str(error)] += 1
                     refit = source.resample(rng, positive=True)
-                draws.append(draw(cast(Corrected, refit), rng))
+                own = np.random.default_rng([seed, number + failed, stream]) if stream else rng
+                draws.append(draw(cast(Corrected, refit), own))
             except MNARError as error:
                 replaced[str(error)] += 1
                 levels[number] = (levels[number] + 0.125) / 1.25  # Nearer the middle.

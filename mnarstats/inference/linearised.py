@@ -1,5 +1,7 @@
 """First-order expansions of estimates in the rows, and their design-based covariance."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,27 +55,68 @@ class Linearised:
         absent = self.absent @ matrix.T if np.ndim(self.absent) else 0.0
         return Linearised(self.effects @ matrix.T, through_phi, absent)
 
+    def solved(self, fit: Corrected) -> tuple[np.ndarray, np.ndarray]:
+        """Return the effects with the propensity's part, and a root of any penalty's variance."""
+        solution, loadings = fit.propensity, self._loadings(fit)
+        return self.effects + influence(solution, loadings), shrinkage(solution, loadings)
+
+    def _loadings(self, fit: Corrected) -> np.ndarray:
+        return self.through_phi + np.zeros((self.effects.shape[1], len(fit.propensity.point.phi)))
+
     def covariance(self, fit: Estimate) -> np.ndarray:
         """Estimate the covariance, with the propensity's uncertainty."""
         survey = fit.problem.survey
+        if isinstance(fit, Staged):
+            bias = np.atleast_2d(self.through_phi)
+            return survey.covariance(self.effects) + bias @ bias.T
         if not isinstance(fit, Corrected):
             return survey.covariance(self.effects, finite=True)
-        solution = fit.propensity
-        loadings = self.through_phi + np.zeros((self.effects.shape[1], len(solution.point.phi)))
-        effects = self.effects + influence(solution, loadings)
-        total = survey.covariance(effects, finite=True) + shrinkage(solution, loadings)
+        (effects, bias), solution = self.solved(fit), fit.propensity
+        total = survey.covariance(effects, finite=True) + bias @ bias.T
         if survey.fraction is not None:
             # Even in a census it is chance who responds, so that part of the variance is put back.
             refusing = solution.point.odds / (1 + solution.point.odds)
-            jumps = effects - self.absent - influence(solution, loadings, absent=True)
+            jumps = effects - self.absent - influence(solution, self._loadings(fit), absent=True)
             total += gram(jumps, survey.fraction[survey.stratum[survey.unit]] * refusing)
         return total
+
+
+class Staged(Estimate, ABC):
+    """A fit whose correction has `Stages`, and which linearises through all of them itself.
+
+    In what it returns, `through_phi` is a root of the variance of any penalties.
+    """
+
+    corrects = True
+
+    @property
+    @abstractmethod
+    def steps(self) -> list[Corrected]:
+        """Each stage's fit, on its own rows."""
+
+    @property
+    @abstractmethod
+    def completed(self) -> np.ndarray:
+        """If it imputes, every row's response or its imputed mean."""
+
+    @abstractmethod
+    def with_steps(self, steps: Sequence[Corrected]) -> "Staged":
+        """Return the fit that other `steps` make."""
+
+    @abstractmethod
+    def through_weights(self, values: np.ndarray) -> Linearised:
+        """Linearise the totals of `values` under the final weights, by way of estimating those."""
+
+    @abstractmethod
+    def through_imputations(self, loadings: np.ndarray) -> Linearised:
+        """Linearise `loadings' completed`, by way of estimating the imputed part."""
 
 
 def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.0) -> Linearised:
     """Linearise the totals of `values` under the final weights; `own` inflates each row's part."""
     if not isinstance(fit, Corrected):
-        return Linearised((own * fit.final_weights)[:, None] * values)
+        direct = Linearised((own * fit.final_weights)[:, None] * values)
+        return direct + fit.through_weights(values) if isinstance(fit, Staged) else direct
     point, weights = fit.propensity.point, fit.responses.weights
     values, level, follows = fit.nuisance.calibration.linearised(
         values, np.maximum(fit.plain_inverse, 1), fit.inverse_propensity, weights

@@ -3,7 +3,13 @@
 import numpy as np
 
 from mnarstats.inference import curvature
-from mnarstats.inference.linearised import Linearised, symmetric_root, through_law, weighted_sum
+from mnarstats.inference.linearised import (
+    Linearised,
+    Staged,
+    symmetric_root,
+    through_law,
+    weighted_sum,
+)
 from mnarstats.inference.small_levels import hidden_variance
 from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2
@@ -14,6 +20,8 @@ from mnarstats.pipeline import Corrected, Estimate
 
 def covers_mean(fit: Estimate) -> bool:
     """Whether the mean is a smooth function of nuisance models with known derivatives."""
+    if isinstance(fit, Staged):
+        return all(map(covers_mean, fit.steps))
     if not (isinstance(fit, Corrected) and fit.imputes):
         return True
     law = fit.nonrespondents
@@ -72,6 +80,9 @@ def _normal_equations(
 ) -> Linearised:
     """Linearise the sample's weighted residuals times `basis`; `own` inflates each row's part."""
     responses = fit.responses
+    if isinstance(fit, Staged) and fit.imputes:
+        direct = (own * responses.weights * (fit.completed - fitted))[:, None] * basis
+        return Linearised(direct) + fit.through_imputations(responses.weights[:, None] * basis)
     if not (
         isinstance(fit, Corrected)
         and fit.imputes

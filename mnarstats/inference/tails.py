@@ -7,7 +7,7 @@ for the three most influential rows of that tail once more.
 
 import numpy as np
 
-from mnarstats.pipeline import Corrected
+from mnarstats.pipeline import Corrected, Estimate
 
 _SKEWED = 1.0
 # Less than this many standard errors is not worth a lopsided interval.
@@ -28,8 +28,10 @@ def tail_allowance(values: np.ndarray, weights: np.ndarray) -> float:
     return float(np.sign(third) * room) if room > _MATERIAL * np.sqrt(pulls @ pulls) else 0.0
 
 
-def mean_tail(fit: Corrected) -> float:
+def mean_tail(fit: Estimate) -> float:
     """Return the room in the overall mean's interval; one on the score set needs none."""
+    if not fit.corrects or (isinstance(fit, Corrected) and fit.verdict.fragile):
+        return 0.0
     seen = fit.responses.observed
     y, weights = fit.responses.y[seen], fit.final_weights[seen]
-    return 0.0 if fit.verdict.fragile or np.isin(y, (0, 1)).all() else tail_allowance(y, weights)
+    return 0.0 if np.isin(y, (0, 1)).all() else tail_allowance(y, weights)

@@ -32,7 +32,7 @@ class Replicate(NamedTuple):
 
 def _replicate(ends: list[Route], fit: Estimate) -> Replicate:
     if not isinstance(fit, Corrected):
-        return Replicate([fit.mean], None, fit.predictor)
+        return Replicate([fit.mean, *(end.mean for end in fit.ends)], None, fit.predictor)
     return Replicate([fit.mean, *(fit.at(end).mean for end in ends)], fit.gamma, fit.predictor)
 
 
@@ -70,8 +70,9 @@ class Bootstrap:
                 "bootstrap() needs the clusters, and this design has replicate weights, which give "
                 "every standard error already. Use mean(), bse or get_prediction()."
             )
-        ends = [end.corrected("bootstrap()") for end in analysis.ends]
-        refits = Refits(Source.of(analysis.fit), partial(_replicate, [end.route for end in ends]))
+        ends = analysis.fit.ends
+        routes = [end.route for end in ends if isinstance(end, Corrected)]
+        refits = Refits(Source.of(analysis.fit), partial(_replicate, routes))
         outcomes = refits.resampled(n_reps, seed, n_jobs, progress)
         kept = [outcome for outcome in outcomes if isinstance(outcome, Replicate)]
         self.failures, complaint = failures_of(outcomes)

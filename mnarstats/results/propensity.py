@@ -101,7 +101,8 @@ class Propensity(Contrasts):
 
     def __init__(self, record: PropensityRecord, parts: Parts) -> None:
         self._record, self._parts = record, parts
-        self._df, self._analysis = parts.record.df, parts.variances.analysis
+        self._df, self._whole = parts.record.df, parts.variances.analysis
+        self._analysis = self._whole and self._whole.steps[-1]
 
     @property
     def params(self) -> pd.Series:
@@ -126,7 +127,7 @@ class Propensity(Contrasts):
     @property
     def weights(self) -> pd.Series:
         """Each row's ``R / pi`` after any cap, 0 for nonrespondents, without sampling weights."""
-        analysis = with_rows(self._analysis, "propensity.weights")
+        analysis = with_rows(self._whole, "propensity.weights")
         return analysis.series(analysis.fit.inverse_propensity, "weight")
 
     @check_keywords

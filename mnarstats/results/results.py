@@ -595,8 +595,9 @@ class MNARResults(Contrasts, Portable):
         Figure
             The figure drawn on.
         """
-        fit = with_rows(self._analysis, "plot_weights()").corrected("plot_weights()")
-        return plots.weights(fit, self._record.response, ax)
+        analysis = with_rows(self._analysis, "plot_weights()")
+        analysis.steps[-1].corrected("plot_weights()")
+        return plots.weights(analysis.fit, self._record.response, ax)
 
     @check_keywords
     def save(self, path: str | os.PathLike[str], *, include_data: bool = False) -> None:
@@ -618,10 +619,13 @@ class MNARResults(Contrasts, Portable):
         mnarstats.errors.StorageError
             If the file cannot be written, or the learner is a scikit-learn regressor.
         """
+        saving.write(self._saved(include_data), path)
+
+    def _saved(self, include_data: bool) -> saving.Saved:
         saving.require_storable(self._record.learner)
         rows = with_rows(self._analysis, "include_data=True").rows() if include_data else None
         spread = replace(self._variances.to_save(), parts=self._parts.to_save())
-        saving.write(saving.Saved(self._record, self._spec, self._predictor, spread, rows), path)
+        return saving.Saved(self._record, self._spec, self._predictor, spread, rows)
 
     def _rows(self, data: Data, exposure: Column | float | None = None) -> Rows:
         if data is not None:

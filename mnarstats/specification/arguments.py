@@ -50,7 +50,7 @@ class Arguments:
     def __post_init__(self) -> None:
         choice("method", self.method, list(ADJUSTMENTS))
         choice("link", self.link, list(LINKS))
-        choice("missing", self.missing, ["drop", "raise"])
+        choice("missing", self.missing, ["drop", "raise", "indicate"])
         choice("engine", self.engine, ENGINES)
         self._require_range()
         self._require_population()
@@ -113,6 +113,27 @@ class Arguments:
             return self
         default = choose_route(self.request(marker)).default_outcome
         return self if self.chose_outcome or not default else replace(self, outcome_model=default())
+
+
+def read_arguments(
+    formula: str,
+    missingness: str | None,
+    method: str = "ipw",
+    loss: object = "l2",
+    outcome_model: object = None,
+    link: str = "logit",
+    gamma_y: float | None = None,
+    max_weight: float | None = None,
+    missing: str = "drop",
+    engine: str = "patsy",
+    exposure: Column | None = None,
+    population: Population | None = None,
+) -> Arguments:
+    """Resolve the model's arguments."""
+    chosen, own = outcome_model is not None or method == "ipwn", read_loss(loss)
+    model = formula, missingness, method, own, read_outcome(outcome_model, method, own)
+    options = link, gamma_y, max_weight, missing, engine
+    return Arguments(*model, *options, True, exposure, population, chosen)
 
 
 def read_loss(given: object) -> Loss:

@@ -34,7 +34,8 @@ class Inputs:
     response: str
     response_columns: tuple[str, ...]
     spec: PredictorSpec
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    remarks: tuple[str, ...]
     event: str | None
     recipes: Recipes
     design_columns: dict[str, str]
@@ -53,21 +54,25 @@ class Inputs:
         scope, formulas = designs.scope, designs.formulas
         if (exposure := arguments.exposure) is not None:
             spec = replace(spec, exposure=exposure if isinstance(exposure, str) else "")
-        given = {part: getattr(design, part) for part in ("weights", "strata", "clusters")}
         return cls(
             arguments,
             *(scope.frame, scope.columns, scope.held, scope.captured, sampling, designs.keep),
             response=formulas.response.label,
             response_columns=formulas.response_columns,
             spec=spec,
-            notes=tuple(designs.notes),
+            warnings=tuple(designs.notes),
+            remarks=tuple(designs.remarks),
             event=designs.event,
             recipes=designs.recipes,
-            design_columns={
-                k: v if isinstance(v, str) else "" for k, v in given.items() if v is not None
-            },
-            from_file=design is sampling,
-        )
+            design_columns={},
+            from_file=True,
+        ).with_design(design)
+
+    def with_design(self, design: SurveyDesign | Sampling) -> "Inputs":
+        """Note how the design was given. A file has it as `Sampling`, without columns' names."""
+        given = {part: getattr(design, part) for part in ("weights", "strata", "clusters")}
+        named = {k: v if isinstance(v, str) else "" for k, v in given.items() if v is not None}
+        return replace(self, design_columns=named, from_file=isinstance(design, Sampling))
 
     @property
     def kept_columns(self) -> str:

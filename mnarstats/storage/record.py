@@ -8,6 +8,7 @@ import numpy as np
 from mnarstats.boosting.learner import Predictor
 from mnarstats.inference.scoreset import Band
 from mnarstats.inference.smearing import Original
+from mnarstats.support.types import Level
 
 
 @dataclass(frozen=True)
@@ -128,3 +129,16 @@ class Spread:
     predictor: Predictor | None = None
     rival: tuple[MeanRecord, ...] = ()
     parts: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PanelRecord:
+    """What a panel adds to its waves' records. `left` and `returned` count subjects by wave."""
+
+    subject: str
+    wave: str
+    waves: tuple[Level, ...]
+    reference: dict[str, Level] | None
+    left: tuple[int, ...]
+    returned: tuple[int, ...]
+    notes: tuple[str, ...]

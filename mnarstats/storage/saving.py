@@ -23,7 +23,7 @@ from mnarstats.specification.survey_design import Sampling
 from mnarstats.storage import container
 from mnarstats.storage.codec import decode, encode
 from mnarstats.storage.held_out import Responding, Scoring
-from mnarstats.storage.record import Record, Spread
+from mnarstats.storage.record import PanelRecord, Record, Spread
 from mnarstats.storage.schema import PLAN, Reference
 from mnarstats.support.options import listing
 from mnarstats.support.warn import silence, warn
@@ -51,6 +51,16 @@ class Saved:
     rows: Rows | None
 
 
+@dataclass(frozen=True)
+class SavedPanel:
+    """The same for a panel. Its `rows` are in long form, and each wave has its own `settings`."""
+
+    facts: PanelRecord
+    waves: list[Saved]
+    rows: Rows | None
+    settings: list[Settings]
+
+
 def require_storable(learner: str) -> None:
     """Refuse a learner that is not ours."""
     if learner not in LEARNERS:
@@ -60,20 +70,17 @@ def require_storable(learner: str) -> None:
         )
 
 
-def write(saved: Saved, path: str | os.PathLike[str]) -> None:
+def write(saved: Saved | SavedPanel, path: str | os.PathLike[str]) -> None:
     """Write results, with or without the rows."""
-    spec, rows = saved.spec, saved.rows
-    names = rows.names if rows else spec.evaluator.names
-    stored = {name: _storable(value) for name, value in names.items()}
-    content = {
-        "record": saved.record,
-        "spec": replace(spec, evaluator=replace(spec.evaluator, names={})),
-        "names": stored,
-        "check": _check(spec),
-        "predictor": saved.predictor,
-        "spread": _with_parts(saved.spread, partial(_detached, set(stored))),
-        "rows": rows and _pack(rows),
-    }
+    fits = [saved] if isinstance(saved, Saved) else saved.waves
+    names = {k: v for each in fits for k, v in each.spec.evaluator.names.items()}
+    stored = {k: _storable(v) for k, v in (saved.rows.names if saved.rows else names).items()}
+    content: dict[str, Any] = {"names": stored, "rows": saved.rows and _pack(saved.rows)}
+    if isinstance(saved, Saved):
+        content |= _pack_fit(saved, set(stored))
+    else:
+        content["panel"], content["settings"] = saved.facts, [*map(_pack_plan, saved.settings)]
+        content["waves"] = [_pack_fit(each, set(stored)) for each in fits]
     arrays: list[np.ndarray] = []
     container.write(path, {key: encode(value, arrays) for key, value in content.items()}, arrays)
     if absent := [k for k, v in stored.items() if isinstance(v, Reference) and v.module is None]:
@@ -84,21 +91,38 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
         )
 
 
-def read(path: str | os.PathLike[str], visible: Mapping[str, Any]) -> Saved:
+def read(path: str | os.PathLike[str], visible: Mapping[str, Any]) -> Saved | SavedPanel:
     """Read a file of any version, looking up the user's own functions among `visible`."""
     version, content, arrays = container.read(path)
     try:
         parts = {key: decode(value, arrays, version) for key, value in content.items()}
         names = {name: _restored(name, value, visible) for name, value in parts["names"].items()}
-        spec = replace(parts["spec"], evaluator=replace(parts["spec"].evaluator, names=names))
-        _verify(spec, parts["check"])
         rows = parts["rows"] and _unpack(parts["rows"], names)
-        spread = _with_parts(parts["spread"], partial(_attached, names))
-        return Saved(parts["record"], spec, parts["predictor"], spread, rows)
+        if "panel" not in parts:
+            return _unpack_fit(parts, names, rows)
+        waves = [_unpack_fit(each, names, None) for each in parts["waves"]]
+        return SavedPanel(parts["panel"], waves, rows, [*map(_unpack_plan, parts["settings"])])
     except MNARError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise container.damaged(path, error) from None
+
+
+def _pack_fit(saved: Saved, stored: set[str]) -> dict[str, Any]:
+    return {
+        "record": saved.record,
+        "spec": replace(saved.spec, evaluator=replace(saved.spec.evaluator, names={})),
+        "check": _check(saved.spec),
+        "predictor": saved.predictor,
+        "spread": _with_parts(saved.spread, partial(_detached, stored)),
+    }
+
+
+def _unpack_fit(parts: dict[str, Any], names: dict[str, Any], rows: Rows | None) -> Saved:
+    spec = replace(parts["spec"], evaluator=replace(parts["spec"].evaluator, names=names))
+    _verify(spec, parts["check"])
+    spread = _with_parts(parts["spread"], partial(_attached, names))
+    return Saved(parts["record"], spec, parts["predictor"], spread, rows)
 
 
 def _with_parts(spread: Spread, change: Callable[[str, Any], Any]) -> Spread:
@@ -198,22 +222,29 @@ def _verify(spec: PredictorSpec, check: np.ndarray | None) -> None:
 
 
 def _pack(rows: Rows) -> dict[str, Any]:
-    plan = rows.settings.plan
     return {
         "arguments": rows.arguments,
         "index": rows.frame.index,
         "columns": dict(rows.frame.reset_index(drop=True).items()),
         "sampling": rows.sampling,
-        "plan": PLAN.fields_of(plan) | {"learner": plan.learner.name},
-        "learner_params": getattr(plan.learner, "params", {}),
-        "n_draws": rows.settings.n_draws,
+        **_pack_plan(rows.settings),
     }
 
 
 def _unpack(rows: dict[str, Any], names: dict[str, Any]) -> Rows:
     frame = pd.DataFrame(rows["columns"]).set_axis(rows["index"])
-    plan = PLAN.build(
-        rows["plan"]
-        | {"learner": LEARNERS[rows["plan"]["learner"]](**rows.get("learner_params", {}))}
-    )
-    return Rows(rows["arguments"], frame, names, rows["sampling"], Settings(plan, rows["n_draws"]))
+    return Rows(rows["arguments"], frame, names, rows["sampling"], _unpack_plan(rows))
+
+
+def _pack_plan(settings: Settings) -> dict[str, Any]:
+    plan = settings.plan
+    return {
+        "plan": PLAN.fields_of(plan) | {"learner": plan.learner.name},
+        "learner_params": getattr(plan.learner, "params", {}),
+        "n_draws": settings.n_draws,
+    }
+
+
+def _unpack_plan(parts: dict[str, Any]) -> Settings:
+    learner = LEARNERS[parts["plan"]["learner"]](**parts.get("learner_params", {}))
+    return Settings(PLAN.build(parts["plan"] | {"learner": learner}), parts["n_draws"])

@@ -26,7 +26,7 @@ from mnarstats.nuisance.routes import OUTCOME_MODELS
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.survey_design import Sampling
 from mnarstats.storage.held_out import Responding, Scoring
-from mnarstats.storage.record import MeanRecord, PropensityRecord, Record, Spread
+from mnarstats.storage.record import MeanRecord, PanelRecord, PropensityRecord, Record, Spread
 from mnarstats.survey.population import Population
 
 VERSION = 3
@@ -91,6 +91,7 @@ KINDS = {
         "names params covariance fixed link converged status min_weight max_weight effective_size "
         "fragile balance tail extras population ends title outcome_equation",
     ),
+    "panel": Kind(PanelRecord, "subject wave waves reference left returned notes"),
     "population": Kind.public(Population),
     "record": Kind(
         Record,
@@ -104,7 +105,7 @@ KINDS = {
         Sampling,
         "weights strata clusters fraction lonely replicates replicate_type fay scales centre",
     ),
-    "spec": Kind(PredictorSpec, "layout evaluator types exposure"),
+    "spec": Kind(PredictorSpec, "layout evaluator types exposure indicated"),
     "spread": Kind(
         Spread,
         "mean_std_err coefficient_root error_quantiles mean_band coefficient_band original ends "
@@ -156,6 +157,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
             | {"ends": (), "title": "Selection equation" if fields["extras"] else "Propensity"}
             | {"outcome_equation": None}
         ),
+        "spec": lambda fields: fields | {"indicated": None},
         "sampling": lambda fields: fields | {"scales": None, "centre": "mean"},
         "spread": lambda fields: fields | {"ends": (), "predictor": None, "rival": (), "parts": {}},
     },

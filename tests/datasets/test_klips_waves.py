@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mnarstats as mn
 from mnarstats.datasets import _stat_files
 from mnarstats.datasets._klips_files import read_klips
 from mnarstats.errors import DataError, DataWarning
@@ -257,3 +258,15 @@ def test_unpaid_in_the_first_year(tmp_path):
 def test_a_loss_that_looks_like_a_code(tmp_path):
     with pytest.raises(DataError, match="'p111673' has 999999.*missing-value code"):
         follow(tmp_path, [(2, NA, NA, 2, NA, 999999)])
+
+
+def test_a_run_of_years_in_long_form(tmp_path):
+    for wave in (11, 12):
+        for number, frame in zip((10, wave), waves(10, wave), strict=True):
+            write(frame, tmp_path / f"klips{number}p.dta")
+    long = mn.datasets.load_klips(tmp_path, (2007, 2009), long=True)
+    wide = long.pivot(index="pid", columns="year", values="income")
+    pair = mn.datasets.load_klips(tmp_path, (2007, 2009))
+    np.testing.assert_array_equal(wide[[2009, 2007]], pair[["income09", "income07"]])
+    assert long.equals(mn.datasets.load_klips(tmp_path, range(2007, 2010), long=True))
+    assert len(mn.datasets.load_klips(long=True, truth=True).dropna(subset="income_full")) == 5002

@@ -38,10 +38,10 @@ class ColumnType:
     @classmethod
     def of(cls, column: pd.Series, held: pd.Series | None = None) -> "ColumnType":
         """Describe a plain column, with its held form if it has one."""
+        found = cls._of(select(column, column.notna().to_numpy()))
         if held is None:
-            return cls._of(column)
-        present = column.notna().to_numpy()
-        found = replace(cls._of(select(column, present)), held=_type_name(held, column))
+            return found
+        found = replace(found, held=_type_name(held, column))
         if found.kind == "flag" and found.held == "category":
             return replace(found, levels=tuple(held.cat.categories), ordered=held.cat.ordered)
         return found

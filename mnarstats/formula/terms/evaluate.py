@@ -65,13 +65,19 @@ class Evaluator(Portable):
             return 1
 
     def learn(
-        self, factor: Factor, table: Table, keep: np.ndarray | None = None
+        self,
+        factor: Factor,
+        table: Table,
+        keep: np.ndarray | None = None,
+        teachers: np.ndarray | None = None,
     ) -> tuple[Learned, np.ndarray, Any]:
         """Evaluate on the training rows; return the description, the values and any contrast.
 
-        If `keep` marks the training rows, the code sees the table's other rows too.
+        If `keep` marks the training rows, the code sees the table's other rows too. If `teachers`
+        marks some, transforms learn from those alone.
         """
-        value, held = self.run(factor, table, Calls(self.engine, self.state, table.n, keep))
+        calls = Calls(self.engine, self.state, table.n, keep if teachers is None else teachers)
+        value, held = self.run(factor, table, calls)
         if keep is not None:
             table = table.take(keep, factor.inputs)
             if isinstance(value, Categorical):

@@ -71,11 +71,6 @@ class Paper(Route):
             yield Note(
                 "'Strong' means that the data pin this model down, not that the model is right."
             )
-        if verdict.fragile:
-            yield Note(
-                f"To be safe, the mean's interval spans every coefficient of {names[-1]} that a "
-                "score test cannot reject (the score set), and not the fitted one alone."
-            )
 
     def weakness(self, verdict: Verdict, subject: str) -> Notes:
         """Warn if quite different coefficients fit about as well."""

@@ -87,9 +87,8 @@ def influence(solution: Solution, loadings: np.ndarray, absent: bool = False) ->
 
 
 def shrinkage(solution: Solution, loadings: np.ndarray) -> np.ndarray:
-    """Return the covariance of `loadings @ phi` that stands for the bias of any penalty."""
-    root = _pull(solution, loadings).T @ solution.point.equation.bias_root[: solution.n_free]
-    return root @ root.T
+    """Return a root of the covariance of `loadings @ phi` that stands for any penalty's bias."""
+    return _pull(solution, loadings).T @ solution.point.equation.bias_root[: solution.n_free]
 
 
 def _pull(solution: Solution, loadings: np.ndarray) -> np.ndarray:
@@ -102,7 +101,8 @@ def covariance(solution: Solution, survey: Survey) -> np.ndarray:
     """Return the sandwich covariance of all `phi`, with zeros for a fixed one."""
     identity = np.eye(len(solution.point.phi))
     rows = solution.point.rows(_pull(solution, identity))
-    return survey.covariance(rows) + shrinkage(solution, identity)
+    bias = shrinkage(solution, identity)
+    return survey.covariance(rows) + bias @ bias.T
 
 
 def separated(solution: Solution) -> np.ndarray:

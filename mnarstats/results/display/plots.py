@@ -4,7 +4,7 @@ import numpy as np
 
 from mnarstats.nuisance.identification.score_test import Findings
 from mnarstats.nuisance.solving.propensity import covariance
-from mnarstats.pipeline import Corrected
+from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.storage.record import Record
 from mnarstats.support.figures import (
     COLOURS,
@@ -33,7 +33,7 @@ def risk(record: Record, ax: Axes | None) -> Figure:
     return figure
 
 
-def weights(fit: Corrected, response: str, ax: Axes | None) -> Figure:
+def weights(fit: Estimate, response: str, ax: Axes | None) -> Figure:
     """Plot each respondent's weight against its response."""
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 

@@ -31,18 +31,23 @@ def build_summary(
     if record.propensity and propensity:
         tables += _propensity(record, record.propensity, propensity, alpha)
     table, remarks = means_table(parts.variances, alpha)
-    tables.append(table)
-    notes = [*record.notes, *remarks]
-    if not record.at_optimum:
-        return NotedSummary([*tables, *_terms(parts, layout, fit.params)], notes)
-    if record.fragile:
-        notes.append(
-            "The fitted terms' intervals and p-values take the coefficient of Y as well "
-            "determined, so they may overstate the evidence. sensitivity(term=...) shows how far "
-            "a term moves under other values of it."
-        )
-    title = _terms_title(record)
-    return NotedSummary([*tables, coefficient_table(title, fit, _law(record), alpha)], notes)
+    terms, cautions = fitted_terms(parts, layout, fit, alpha)
+    return NotedSummary([*tables, table, *terms], [*record.notes, *remarks, *cautions])
+
+
+def fitted_terms(
+    parts: Parts, layout: Layout, fit: Coefficients, alpha: float
+) -> tuple[list[Table], list[str]]:
+    """Return the tables of the response formula's terms, and the notes that go with them."""
+    if not (record := parts.record).at_optimum:
+        return _terms(parts, layout, fit.params), []
+    caution = (
+        "The fitted terms' intervals and p-values take the coefficient of Y as well "
+        "determined, so they may overstate the evidence. sensitivity(term=...) shows how far "
+        "a term moves under other values of it."
+    )
+    table = coefficient_table(_terms_title(record), fit, _law(record), alpha)
+    return [table], [caution] * record.fragile
 
 
 def coefficient_table(

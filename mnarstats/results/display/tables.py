@@ -54,6 +54,11 @@ class Table(SimpleTable):
         lines = "\n".join(line.center(WIDTH) for line in textwrap.wrap(title, WIDTH))
         super().__init__(rows, header, title=lines, txt_fmt=text)
 
+    def retitled(self, prefix: str) -> "Table":
+        """Put some words before the title."""
+        title, header, rows, aligns = self._parts
+        return Table(prefix + title, header, rows, aligns)
+
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), self._parts
 

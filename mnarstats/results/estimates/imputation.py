@@ -21,7 +21,7 @@ _PILOT = 20_000
 _MAX_COPIES = 10_000
 
 
-def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame]:
+def completed_frames(analysis: Analysis, m: int, seed: int, stream: int = 0) -> list[pd.DataFrame]:
     """Fill the missing responses of `m` copies of the data."""
     inputs, observed = analysis.inputs, analysis.fit.responses.observed
     require_copies(m, len(inputs.frame))
@@ -39,7 +39,7 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
     if name := _binary_column(analysis) if link == "logit" else "":
         # Taking rows keeps the column's own type and labels.
         holder = np.array([rows[observed & (fit.responses.y == value)][0] for value in (0, 1)])
-        drawn, replaced, notes = _draw(fit, fit.responses.y, np.asarray, link, m, seed)
+        drawn, replaced, notes = _draw(fit, fit.responses.y, np.asarray, link, (m, seed, stream))
         columns: list[Any] = []
         for each in drawn:
             taken = np.arange(len(inputs.keep))
@@ -47,7 +47,7 @@ def completed_frames(analysis: Analysis, m: int, seed: int) -> list[pd.DataFrame
             columns.append(inputs.frame[name].array.take(taken))
     else:
         name, column, inverse = _destination(analysis)
-        values, replaced, notes = _draw(fit, column[rows], inverse, link, m, seed)
+        values, replaced, notes = _draw(fit, column[rows], inverse, link, (m, seed, stream))
         columns = [column.copy() for _ in values]
         for filled, each in zip(columns, values, strict=True):
             filled[rows[~observed]] = each
@@ -78,8 +78,7 @@ def _draw(
     column: np.ndarray,
     inverse: Callable[[np.ndarray], np.ndarray],
     link: str | None,
-    m: int,
-    seed: int,
+    copies: tuple[int, int, int],
 ) -> tuple[list[np.ndarray], Counter[str], list[Note]]:
     """Draw on the column's scale: from the law if its draws are possible and agree with the fit."""
     observed, notes = fit.responses.observed, []
@@ -89,15 +88,15 @@ def _draw(
         if not (
             fault := draws.impossible(y, raw, pilot, inverse(pilot)) or draws.disagreement(fit)
         ):
-            drawn, replaced = imputations(fit, from_law, m, seed)
+            drawn, replaced = imputations(fit, from_law, *copies)
             if link:
                 return drawn, replaced, []
-            return [_tidy(inverse(each), y, raw) for each in drawn], replaced, [*draws.shape(fit)]
+            return [tidy(inverse(each), y, raw) for each in drawn], replaced, [*draws.shape(fit)]
         if not np.isin(pilot, y).all():  # Otherwise the law's draws are respondents' too.
             text = f"{fault}. Each draw is therefore the response of a similar respondent."
             notes.append(Note(text, ModelWarning))
     from_donors(fit, np.random.default_rng(0))  # Refuses a mean that they cannot reach.
-    donors, replaced = imputations(fit, from_donors, m, seed)
+    donors, replaced = imputations(fit, from_donors, *copies)
     return [column[each] for each in donors], replaced, notes
 
 
@@ -108,7 +107,7 @@ def _binary_column(analysis: Analysis) -> str:
     return "" if others or inputs.columns[name][inputs.keep].nunique() != 2 else name
 
 
-def _tidy(drawn: np.ndarray, y: np.ndarray, raw: np.ndarray) -> np.ndarray:
+def tidy(drawn: np.ndarray, y: np.ndarray, raw: np.ndarray) -> np.ndarray:
     """Bring the rare draw beyond a bound back, and keep a whole-numbered response whole."""
     low, high = draws.bounds(y, raw)
     drawn = np.where(drawn < low, raw.min(), np.where(drawn > high, raw.max(), drawn))

@@ -66,6 +66,7 @@ class Request:
 
     def quantile(self, q: ArrayLike) -> Quantity | Grouped:
         """Estimate one quantile of the response, or several."""
+        self.analysis.require("quantile()")
         levels = [number("q", each, above=0, below=1) for each in np.asarray(q, object).flat]
         if not 0 < len(set(levels)) == len(levels) <= 100:
             raise OptionError("q must be one number, or a list of up to 100 different ones.")
@@ -87,6 +88,7 @@ class Request:
 
     def statistic(self, function: Statistic) -> Quantity | Grouped:
         """Estimate any function of the weighted responses."""
+        self.analysis.require("statistic()")
         if not callable(function):
             raise OptionError("statistic() takes a function(y, weights) that returns one number.")
         found = self._labelled(lambda request, analysis: request._statistic(analysis, function))
@@ -96,6 +98,7 @@ class Request:
         """Check an expression, and return what estimates its mean or total under any fit."""
         expression, inputs, responses = None, self.analysis.inputs, self.analysis.fit.responses
         if of is not None:
+            self.analysis.require("of=")
             data = inputs.frame, np.flatnonzero(inputs.keep), inputs.response_levels
             expression = ResponseExpression(of, *data, caller_names(0), inputs.kept_columns)
             expression.check(np.flatnonzero(responses.observed), responses.y[responses.observed])
@@ -152,7 +155,7 @@ class Request:
     def _averages(self, analysis: Analysis, means: Means) -> Estimates:
         fit, members = analysis.fit, self.groups.members
         values, weights = means.values(fit), fit.final_weights
-        weighted = isinstance(fit, Corrected) and not fit.from_model
+        weighted = fit.corrects and not (isinstance(fit, Corrected) and fit.from_model)
         is_binary = np.isin(values[fit.responses.observed], (0, 1)).all()
         sizes = np.array([effective_size(weights[rows]) for rows in members])
         tails = np.zeros(means.n_groups)

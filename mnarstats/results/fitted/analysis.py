@@ -46,10 +46,22 @@ class Analysis(Portable):
         """Pair the same model with another fit."""
         return Analysis(self.model, self.inputs, fit)
 
+    @property
+    def steps(self) -> list["Analysis"]:
+        """The single corrections that make this one: itself, but for a panel's wave."""
+        return [self]
+
+    def for_sweep(self) -> "Analysis":
+        """Return the fit from which a sweep over its assumption starts."""
+        return self
+
+    def require(self, feature: str) -> None:
+        """Refuse something that results are asked for, if this kind of fit cannot give it."""
+
     @cached_property
     def ends(self) -> list["Analysis"]:
         """The same at the ends of any range of assumptions."""
-        return [*map(self.of, self.fit.ends)] if isinstance(self.fit, Corrected) else []
+        return [*map(self.of, self.fit.ends)]
 
     @cached_property
     def rival(self) -> "Analysis | None":

@@ -9,7 +9,6 @@ from mnarstats.inference.intervals import Estimates
 from mnarstats.inference.scoreset import Band
 from mnarstats.inference.tails import mean_tail
 from mnarstats.inference.uncertainty import Uncertainty
-from mnarstats.pipeline import Corrected
 from mnarstats.storage.record import MeanRecord
 from mnarstats.support.warn import silence
 from mnarstats.survey.design import effective_size
@@ -22,8 +21,7 @@ def record_mean(uncertainty: Uncertainty) -> MeanRecord:
         with silence():
             std_err = uncertainty.mean_std_err
     size = effective_size(fit.final_weights) if np.isin(fit.responses.y, (0, 1)).all() else None
-    label, tail = (fit.route.label, mean_tail(fit)) if isinstance(fit, Corrected) else ("", 0.0)
-    return MeanRecord(label, fit.mean, std_err, tail, size)
+    return MeanRecord(fit.label, fit.mean, std_err, mean_tail(fit), size)
 
 
 def mean_estimates(

@@ -7,7 +7,6 @@ from mnarstats.diagnostics.design import design_notes
 from mnarstats.diagnostics.separation import separation
 from mnarstats.diagnostics.stopping import stopping
 from mnarstats.errors import ConvergenceWarning
-from mnarstats.inference.uncertainty import Uncertainty
 from mnarstats.losses.plain import loss_name
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.results.fitted.analysis import Analysis
@@ -25,7 +24,7 @@ def describe(
     arguments, path, plan = inputs.arguments, fit.path, fit.settings.plan
     stopped_by, converged, stopping_notes = stopping(fit, cv_risk)
     notes = [
-        *map(Note, inputs.notes),
+        *map(Note, inputs.warnings + inputs.remarks),
         *design_notes(uncertainty, inputs),
         *notes,
         *stopping_notes,
@@ -33,7 +32,7 @@ def describe(
     ]
     mean, ends = record_mean(uncertainty), [record_mean(end.uncertainty) for end in analysis.ends]
     if isinstance(fit, Corrected):
-        notes += [note for end in fit.ends for note in end.route.as_end(end.verdict)]
+        notes += ends_notes(fit)
     complaints = (each.uncertainty.complaint for each in (analysis, *analysis.ends))
     if complaint := next(filter(None, complaints), ""):
         notes.append(Note(complaint, ConvergenceWarning))
@@ -41,7 +40,7 @@ def describe(
     for step in path.steps:
         if isinstance(step.piece, Linear) and step.piece.term is not None:
             gains[step.piece.term] += step.gain
-    has_outcome_model = isinstance(fit, Corrected) and not fit.responses.observed.all()
+    has_outcome_model = fit.corrects and not fit.responses.observed.all()
     record = Record(
         response=inputs.response,
         formula=arguments.formula,
@@ -65,9 +64,7 @@ def describe(
         respondents_mean=fit.responses.moments()[0],
         mean=mean.mean,
         mean_std_err=mean.std_err,
-        propensity=_propensity(fit, uncertainty, mean, ends)
-        if isinstance(fit, Corrected)
-        else None,
+        propensity=_propensity(analysis, mean, ends) if fit.corrects else None,
         notes=tuple(note.text for note in notes),
         at_optimum=fit.at_optimum,
         link=arguments.loss_link,
@@ -78,14 +75,20 @@ def describe(
     return record, notes
 
 
-def _propensity(
-    fit: Corrected, uncertainty: Uncertainty, mean: MeanRecord, ends: list[MeanRecord]
-) -> PropensityRecord:
+def ends_notes(fit: Corrected) -> list[Note]:
+    """Say what is unusual about the ends of any range of assumptions."""
+    return [note for end in fit.ends for note in end.route.as_end(end.verdict)]
+
+
+def _propensity(analysis: Analysis, mean: MeanRecord, ends: list[MeanRecord]) -> PropensityRecord:
+    """Take the coefficients from the last step, and the weights from all."""
+    whole, last = analysis.fit, analysis.steps[-1]
+    fit, uncertainty = last.corrected("A propensity"), last.uncertainty
     verdict, labels, params = fit.verdict, fit.nuisance.labels, fit.gamma
     if fixed := fit.route.fixed:
         params[-1] = fixed[-1]
     known = fit.nuisance.calibration.known_means
-    weights = fit.inverse_propensity[fit.responses.observed]
+    weights = whole.inverse_propensity[whole.responses.observed]
     order = [labels.names.index(name) for name in labels.shown]
     transform = verdict.equation.transform[order]
     covariance = transform @ verdict.covariance @ transform.T
@@ -98,18 +101,18 @@ def _propensity(
         covariance=covariance,
         fixed=labels.names[-1] if fixed else None,
         link=fit.nuisance.link.name,
-        converged=fit.converged and not fit.propensity.at_limit,
+        converged=whole.converged and not fit.propensity.at_limit,
         status=verdict.status,
         min_weight=float(weights.min()),
         max_weight=float(weights.max()),
-        effective_size=fit.effective_size,
+        effective_size=whole.effective_size,
         tail=mean.tail,
         extras=fit.propensity.point.extras(verdict.covariance),
         population=known.size if known else None,
         ends=tuple(ends),
-        title=fit.route.title,
+        title=fit.route.title + " of the latest step" * (fit is not whole),
         outcome_equation=fit.route.outcome_equation(verdict),
-        fragile=verdict.fragile,
+        fragile=fit is whole and verdict.fragile,
         balance=(*verdict.balance,),
     )
 

@@ -20,6 +20,8 @@ def outcome_intervals(
     if which == "linear" and parts.record.link:
         raise OptionError("An outcome has no place on the scale which='linear'. Drop which.")
     conformal, fitted = parts.conformal(), rows.through(parts.predictor.predict)
+    if name not in conformal.bands:
+        raise OptionError(f"given={name!r} does not go with one wave of a panel. Drop it.")
     lower, upper = conformal.limits(rows.matrix, fitted, alpha, name)
     if np.isinf(lower).any():
         warn(

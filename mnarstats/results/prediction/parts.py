@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from mnarstats.boosting.learner import Predictor
 from mnarstats.errors import MNARError, OptionError, RowsNeededError
@@ -98,10 +97,14 @@ def _refitted(there: Analysis) -> Spread:
     return Spread(predictor=there.fit.predictor, original=there.original if transformed else None)
 
 
+def _conformal(analysis: Analysis) -> Conformal:
+    analysis.require("predict_interval()")
+    return calibrate(analysis.fit, analysis.uncertainty.errors)
+
+
 def _own_importance(analysis: Analysis) -> dict[str, float]:
     fit, inputs = analysis.fit, analysis.inputs
-    table, offset = inputs.recipes.table, fit.offset + np.zeros(len(fit.responses.y))
-    frame = pd.DataFrame({k: table.held.get(k, table.plain[k]) for k in inputs.spec.types})
+    frame, offset = inputs.recipes.frame(), fit.offset + np.zeros(len(fit.responses.y))
     rows = frame, fit.responses.y, offset, fit.final_weights, fit.responses.weights
     return permute(inputs.spec, fit.predictor, fit.path.loss, *rows)
 
@@ -109,8 +112,8 @@ def _own_importance(analysis: Analysis) -> dict[str, float]:
 _MAKERS: dict[str, Callable[[Analysis], Any]] = {
     "scoring": scoring_of,
     "responding": responding_of,
-    "conformal": lambda analysis: calibrate(analysis.fit, analysis.uncertainty.errors),
+    "conformal": _conformal,
     "importance": _own_importance,
-    "missing": lambda own: _refitted(own.of(own.corrected("given=").of_nonrespondents())),
+    "missing": lambda own: _refitted(own.of(own.corrected("given='missing'").of_nonrespondents())),
     "observed": lambda own: _refitted(own.of(own.fit.plainly(own.fit.responses.weights))),
 }

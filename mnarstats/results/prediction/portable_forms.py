@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from mnarstats.errors import OptionError
 from mnarstats.formula.columns.training_type import ColumnType
@@ -18,7 +17,7 @@ def scoring_of(analysis: Analysis) -> Scoring:
     """Describe the response, the loss as it ended, and the survey design's columns."""
     inputs, fit = analysis.inputs, analysis.fit
     layout = inputs.recipes.layouts["response"]
-    spec = inputs.recipes.spec(layout, fit.responses.observed)
+    spec = replace(inputs.recipes.spec(layout, fit.responses.observed), indicated=None)
     if levels := inputs.response_levels:  # The fit saw this column as 0 and 1.
         (learned,) = layout.factors.values()
         layout = Layout.of_one(replace(learned, levels=levels), np.array([0.0, 1.0]))
@@ -29,7 +28,7 @@ def scoring_of(analysis: Analysis) -> Scoring:
 
 def responding_of(analysis: Analysis) -> Responding:
     """Express the propensity in the formulas' own columns."""
-    fit, recipes = analysis.corrected("A propensity"), analysis.inputs.recipes
+    fit, recipes = analysis.corrected("The propensity of new rows"), analysis.inputs.recipes
     specs = [recipes.spec(recipes.layouts[name]) for name in ("covariates", "in Y")]
     ending = fit.nuisance.link.name, fit.nuisance.calibration.max_weight
     if (reads := fit.route.reads(fit.verdict)) is None:
@@ -42,8 +41,8 @@ def responding_of(analysis: Analysis) -> Responding:
         source = "known " if fit.responses.observed.all() else "outcome"
         specs += [recipes.spec(v) for k, v in recipes.layouts.items() if k.startswith(source)]
     seen, (values, scores) = fit.responses.observed, reads.scores or np.zeros((2, 1))
-    table, y = recipes.table.take(seen), fit.responses.y[seen]
-    frame, q = pd.DataFrame({**table.plain, **table.held}), np.interp(y, values, scores)
+    frame, y = recipes.frame()[seen], fit.responses.y[seen]
+    q = np.interp(y, values, scores)
     named, fresh, columns = set[str](), [], [np.c_[q * q, q, np.ones(len(y))]]
     with silence():
         for spec in specs:

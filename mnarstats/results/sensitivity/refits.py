@@ -11,7 +11,9 @@ from mnarstats.boosting.learner import Linear
 from mnarstats.diagnostics import propensity
 from mnarstats.diagnostics.checks import assess
 from mnarstats.errors import IdentificationError, IdentificationWarning, OptionError
+from mnarstats.formula.terms.layout import Layout
 from mnarstats.inference.intervals import Estimates
+from mnarstats.inference.linearised import Staged
 from mnarstats.pipeline import Corrected, estimate
 from mnarstats.results.estimates.groups import levels_of
 from mnarstats.results.estimates.requests import Request
@@ -30,9 +32,9 @@ from mnarstats.support.warn import Note
 
 def along(analysis: Analysis, name: str | None) -> Analysis:
     """Return the fit or its rival: whichever has an axis of this name, if one is asked for."""
-    route = analysis.corrected("sensitivity()").route
+    route = analysis.steps[-1].corrected("sensitivity()").route
     if name in (None, route.axis.name):
-        return analysis
+        return analysis.for_sweep()
     if (rival := analysis.rival) and rival.corrected("sensitivity()").route.axis.name == name:
         return rival
     raise OptionError(
@@ -54,7 +56,8 @@ class Refits(Sweep):
         alpha: float,
     ) -> None:
         self.analysis, self.scale, self.by = analysis, scale, by
-        self.fit = fit = analysis.corrected("sensitivity()")
+        self.steps = [step.corrected("sensitivity()") for step in analysis.steps]
+        self.fit = fit = self.steps[-1]
         labels, self.n_rows = fit.nuisance.labels, len(fit.responses.y)
         labels.require_one_coefficient("sensitivity()")
         self.alpha, self.response = (
@@ -67,7 +70,7 @@ class Refits(Sweep):
             self.axis = self.axis._replace(meanings={})
         if term is not None and of is not None:
             raise OptionError("sensitivity() follows one thing: give term or of, not both.")
-        self.position = None if term is None else _position(analysis, term)
+        self.position = None if term is None else position_of(analysis.inputs.spec.layout, term)
         self.expression = None
         if of is not None:
             request = Request(analysis, None, False)
@@ -80,8 +83,11 @@ class Refits(Sweep):
         if by is not None:
             self.arm, self.levels = two_arms(analysis, by)
             arms = [f"{by}={level}" for level in self.levels]
-            self.split = split_by_arm(fit.nuisance, fit.responses, self.arm == 1, arms)
-            self.varying = np.unique(self.arm[~fit.responses.observed]).tolist()
+            self.splits = [
+                split_by_arm(step.nuisance, step.responses, two_arms(own, by)[0] == 1, arms)
+                for step, own in zip(self.steps, analysis.steps, strict=True)
+            ]
+            self.varying = np.unique(self.arm[~analysis.fit.responses.observed]).tolist()
 
     def followed(self, point: Point, limits: bool = True) -> Row:
         """Return the target at one point."""
@@ -93,15 +99,7 @@ class Refits(Sweep):
     def row(self, point: Point) -> tuple[Row, list[Note]]:
         """Add the weights' diagnostics, and the mean that the nonrespondents must have."""
         there = self._at(point)
-        fit = there.corrected("sensitivity()")
-        try:
-            notes = (
-                assess(fit, there.inputs)
-                if fit.converged
-                else [*propensity.root(fit, there.inputs)]
-            )
-        except IdentificationError as error:
-            notes = [Note(str(error), IdentificationWarning)]
+        fit, notes = there.fit, [note for step in there.steps for note in _doubts(step)]
         known = 1.0 if fit.converged else np.nan
         row = self._columns(there, self.target)
         if self.target != "mean":
@@ -128,19 +126,27 @@ class Refits(Sweep):
             tables.append(pd.DataFrame(fitted.columns(self.alpha), rows.index))
         return tables
 
-    def mark(self) -> Mark:
-        """Return the fit's own place."""
+    def mark(self) -> Mark | None:
+        """Return the fit's own place, unless each of its steps has another."""
+        if self.fit is not self.analysis.fit:
+            return None
         if (assumed := self.fit.route.assumed) is None:
             return Mark(self.fit.gamma[-1], self._estimate(self.analysis), "fitted")
         return Mark(assumed, self._estimate(self.analysis), "as assumed in the fit")
 
     def _at(self, point: Point) -> Analysis:
         """Refit. Nothing is kept, since every fit holds arrays as long as the data."""
-        fit, route = self.fit, self.fit.route.at(*point)
-        if self.levels:
-            problem = replace(fit.problem, nuisance=replace(self.split, route=route))
-            return self.analysis.of(estimate(problem, fit.settings))
-        return self.analysis.of(fit.at(route))
+        steps, whole = [], self.analysis.fit
+        for position, step in enumerate(self.steps):
+            route = step.route.at(*point)
+            if self.levels:
+                problem = replace(
+                    step.problem, nuisance=replace(self.splits[position], route=route)
+                )
+                steps.append(cast(Corrected, estimate(problem, step.settings)))
+            else:
+                steps.append(step.at(route))
+        return self.analysis.of(whole.with_steps(steps) if isinstance(whole, Staged) else steps[0])
 
     def _estimate(self, there: Analysis) -> float:
         if self.position is not None:
@@ -164,6 +170,14 @@ class Refits(Sweep):
         return interval_columns(name, found, self.alpha)
 
 
+def _doubts(there: Analysis) -> list[Note]:
+    fit = there.corrected("sensitivity()")
+    try:
+        return assess(fit, there.inputs) if fit.converged else [*propensity.root(fit, there.inputs)]
+    except IdentificationError as error:
+        return [Note(str(error), IdentificationWarning)]
+
+
 def two_arms(analysis: Analysis, by: str) -> tuple[np.ndarray, list[Level]]:
     """Code the rows by a column that must have two levels."""
     arm, levels = levels_of(analysis, by) if isinstance(by, str) else (np.empty(0), [])
@@ -184,9 +198,8 @@ def _usual_reach(fit: Corrected) -> float:
     return float(max(equation.link.per_logit / spread, 1.25 * abs(fit.gamma[-1])))
 
 
-def _position(analysis: Analysis, term: str) -> int:
+def position_of(layout: Layout, term: str) -> int:
     """Find a coefficient by its name, or by that of a term with one column."""
-    layout = analysis.inputs.spec.layout
     names = layout.names
     bare = {each.label: each.names[0] for each in layout.terms if len(each.names) == 1}
     if not isinstance(term, str) or (name := term if term in names else bare.get(term)) is None:

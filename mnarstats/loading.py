@@ -1,0 +1,68 @@
+"""Saved files back to results."""
+
+import os
+
+from mnarstats.formula.scope import caller_names
+from mnarstats.model import MNARBoost
+from mnarstats.panel.long_form import LongForm
+from mnarstats.panel.model import MNARPanel
+from mnarstats.panel.results import PanelResults
+from mnarstats.pipeline import Settings, estimate
+from mnarstats.results.fitted.analysis import Analysis
+from mnarstats.results.results import MNARResults
+from mnarstats.storage import saving
+from mnarstats.support.options import check_keywords
+from mnarstats.support.types import Namespace
+from mnarstats.support.warn import silence
+
+
+@check_keywords
+def load(path: str | os.PathLike[str], *, eval_env: Namespace = 0) -> MNARResults | PanelResults:
+    """Read results that `MNARResults.save` or `PanelResults.save` wrote.
+
+    A file holds formulas, and a formula is code: load only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    eval_env : int or dict or patsy.EvalEnvironment
+        Where to find functions of your own that the formulas call; by default, in the caller.
+
+    Returns
+    -------
+    MNARResults or PanelResults
+        Results that predict and summarise as the saved ones did.
+
+    Raises
+    ------
+    mnarstats.errors.StorageError
+        If the file is foreign, truncated or from a newer release, or if a function that it needs
+        is absent or has changed.
+    """
+    saved = saving.read(path, caller_names(eval_env))
+    with silence():
+        if isinstance(saved, saving.Saved):
+            return _results(saved, _refit(saved.rows) if saved.rows else None)
+        model, analyses = None, list[Analysis | None]([None] * len(saved.waves))
+        if (rows := saved.rows) is not None:
+            long = LongForm(rows.frame, saved.facts.subject, saved.facts.wave, saved.facts.waves)
+            model = MNARPanel(
+                rows.arguments, long, rows.names, rows.sampling, saved.facts.reference
+            )
+            analyses = [*map(_analysis, model._waves, saved.settings)]
+        return PanelResults(saved.facts, [*map(_results, saved.waves, analyses)], model)
+
+
+def _refit(rows: saving.Rows) -> Analysis:
+    return _analysis(
+        MNARBoost(rows.arguments, rows.frame, rows.names, rows.sampling), rows.settings
+    )
+
+
+def _analysis(model: MNARBoost, settings: Settings) -> Analysis:
+    return model._analysis(estimate(model._problem, settings))
+
+
+def _results(saved: saving.Saved, analysis: Analysis | None) -> MNARResults:
+    return MNARResults(saved.record, saved.spec, saved.predictor, analysis, saved.spread)
