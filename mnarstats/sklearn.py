@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mnarstats.errors import DataError, FormulaError
+from mnarstats.errors import DataError, FormulaError, ModelWarning
 from mnarstats.formula.columns.plain import as_frame
 from mnarstats.formula.scope import per_row
 from mnarstats.formula.terms.factor import quoted_name
@@ -19,7 +19,7 @@ from mnarstats.nuisance.outcomes import Outcome
 from mnarstats.results.results import Lender, MNARResults, held_out
 from mnarstats.support.options import listing, optional_module
 from mnarstats.support.types import Data, Regressor
-from mnarstats.support.warn import silence
+from mnarstats.support.warn import silence, warn
 from mnarstats.survey.population import Population
 
 optional_module("sklearn", "mnarstats.sklearn", "scikit-learn")
@@ -79,8 +79,39 @@ class _Estimator(BaseEstimator):
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, as a search does for each candidate.
+
+        Parameters
+        ----------
+        **params
+            Their new values. `score` cannot judge those that change the propensity, and warns.
+
+        Returns
+        -------
+        estimator
+            Itself.
+        """
+        own = {name: getattr(self, name) for name in [*_PROPENSITY.split(), "missingness"]}
+        if moved := [k for k, v in own.items() if repr(params.get(k, v)) != repr(v)]:
+            self._assumptions_set = moved
+        super().set_params(**params)
+        return self
+
     def _fit(self, X: Data, y: pd.Series, sample_weight: ArrayLike | None, loss: str) -> Self:
-        frame = self._features(X, fitting=True)
+        try:
+            return self._fit_frame(self._features(X, fitting=True), y, sample_weight, loss)
+        except FormulaError as error:
+            if hasattr(self, "feature_names_in_"):
+                raise
+            raise FormulaError(
+                f"{error} X has no names, so its columns are x0, x1 and so on. A pipeline keeps "
+                "names under set_output(transform='pandas')."
+            ) from None
+
+    def _fit_frame(
+        self, frame: pd.DataFrame, y: pd.Series, sample_weight: ArrayLike | None, loss: str
+    ) -> Self:
         self._left = "y" if self.formula is None else self.formula.partition("~")[0].strip()
         self._response = _response_column(self._left, frame)
         self._training, self._scorer = self._joined(frame, y, sample_weight), list[MNARResults]()
@@ -149,6 +180,14 @@ class _Estimator(BaseEstimator):
             self._features(X), y, np.ones(len(y)) if sample_weight is None else sample_weight
         )
         corrects = self.missingness is not None and (y.hasnans or self.population is not None)
+        if corrects and (moved := getattr(self, "_assumptions_set", None)):
+            warn(
+                f"set_params() changed {listing(moved)}, as a search does. That changes the "
+                "weights of score() too, so such candidates' scores are not comparable: held-out "
+                "respondents cannot choose an assumption. Give it to the constructor, and vary it "
+                "with results_.sensitivity().",
+                ModelWarning,
+            )
         if corrects and not self._scorer:
             frame = self._training.drop(columns=[self._response, _WEIGHTS], errors="ignore")
             formula = self.scoring_formula or f"{self._left} ~ {_all_columns(frame)}"
@@ -285,6 +324,8 @@ class MNARClassifier(ClassifierMixin, _Estimator):
             raise DataError(
                 f"Only binary classification is supported, and y has {len(classes)} class(es): "
                 f"{listing(classes)}. Recode it to two, with NaN for a non-answer."
+                + " cross_val_predict codes NaN as a class under method='predict_proba'; loop "
+                "over KFold().split(X) instead." * np.array_equal(classes, [0, 1, 2])
             )
         self.classes_ = classes
         return self._fit(X, self._coded(y), sample_weight, "logistic")

@@ -87,3 +87,16 @@ def test_scikit_learn_stays_an_extra(tmp_path):
         fresh_process("import sys, mnarstats; print('sklearn' in sys.modules)", tmp_path)
         == "False\n"
     )
+
+
+def test_a_search_over_an_assumption_warns():
+    model = MNARRegressor("y ~ x + z", "R ~ z + Y", gamma_y=0)
+    with pytest.warns(ModelWarning, match="cannot choose an assumption"):
+        GridSearchCV(model, {"gamma_y": [0, -0.5]}, cv=2).fit(X, DATA.y)
+
+
+def test_a_pipeline_that_loses_the_names_says_how_to_keep_them():
+    steps = make_pipeline(StandardScaler(), MNARRegressor("y ~ x + z", "R ~ z + Y"))
+    with pytest.raises(FormulaError, match="set_output"):
+        steps.fit(X[["x", "z"]], DATA.y)
+    assert steps.set_output(transform="pandas").fit(X[["x", "z"]], DATA.y)[-1].n_iter_ == 1

@@ -34,6 +34,8 @@ class Estimates:
         If they are shares, the effective number of respondents behind each.
     woodruff : callable or None
         If they are quantiles, their limits at some critical values.
+    name : str
+        The request that they answer.
     """
 
     estimates: np.ndarray
@@ -45,6 +47,7 @@ class Estimates:
     sizes: np.ndarray | None = None
     woodruff: Callable[[np.ndarray], Limits] | None = None
     get_ends: Callable[[], list["Estimates"]] = list
+    name: str = "mean()"
 
     @cached_property
     def root(self) -> np.ndarray:
@@ -117,4 +120,5 @@ class Estimates:
             self.design_df,
             tails[[first]] - tails[[second]],
             get_ends=lambda: [end.difference(first, second) for end in self.ends],
+            name=f"a difference of {self.name}",
         )

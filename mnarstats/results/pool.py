@@ -161,6 +161,11 @@ def pool(fits: Iterable[Any]) -> Pooled:
             "pool() takes two or more fitted results, one for each copy, as in "
             "pool([smf.ols(formula, copy).fit() for copy in results.impute(20)])."
         )
+    kinds = {fit._figures.name for fit in fits if isinstance(fit, Quantity | Grouped)}
+    if len({kind.replace(" ", "") for kind in kinds}) > 1:
+        raise OptionError(
+            f"These are different quantities: {listing(sorted(kinds))}. Pool each on its own."
+        )
     copies = [_read(fit) for fit in fits]
     names = copies[0].params.index
     for params, covariance, _, _ in copies:

@@ -183,6 +183,7 @@ class Grouped(Portable):
             The estimate, with its standard error, interval and p-value.
         """
         groups = list(self._groups)
+        a, b = (round(k, 14) if isinstance(k, float) and k not in groups else k for k in (a, b))
         for group in (a, b):
             if group not in groups:
                 raise OptionError(

@@ -229,7 +229,8 @@ class MNARResults(Contrasts, Portable):
         ----------
         data : DataFrame
             The rows, with NaN for a missing response. If none is missing, they are taken as
-            complete, with a warning, unless `propensity` is given or the fit had no gaps either.
+            complete, or as respondents if the fit had those alone. Either reading warns, unless
+            `propensity` is given or the fit's data was complete too.
         propensity : Propensity or MNARResults or False, optional
             Another fit's propensity, in place of this one's; or False for no correction.
         weights : str or array_like, optional

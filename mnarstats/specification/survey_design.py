@@ -46,7 +46,7 @@ class Sampling:
             ("replicate weights", self.replicates, faults),
         ):
             for fault, test in tests.items():
-                if given is not None and (rows := test(given[keep]).reshape(keep.sum(), -1)).any():
+                if given is not None and (rows := np.c_[test(given[keep])]).any():
                     raise DataError(
                         f"The {name} are {fault} in {rows.any(axis=1).sum()} rows. Correct them; "
                         "a weight of 0 leaves a row out of the fit. Nonrespondents need their "

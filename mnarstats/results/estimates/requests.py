@@ -56,13 +56,14 @@ class Request:
 
     def mean(self, of: str | None) -> Mean | Grouped:
         """Estimate the mean of an expression."""
-        found = self._labelled(self.expression(of))
+        found = self._labelled(self.expression(of), f"mean({of or ''})")
         self._check_groups(found, of)
         return Mean(found._figures, "Mean") if self.by is None else found
 
     def total(self, of: str | None) -> Quantity | Grouped:
         """Estimate its total."""
-        return self._single(self._labelled(self.expression(of, total=True)), "Total")
+        found = self._labelled(self.expression(of, total=True), f"total({of or ''})")
+        return self._single(found, "Total")
 
     def quantile(self, q: ArrayLike) -> Quantity | Grouped:
         """Estimate one quantile of the response, or several."""
@@ -70,9 +71,11 @@ class Request:
         levels = [number("q", each, above=0, below=1) for each in np.asarray(q, object).flat]
         if not 0 < len(set(levels)) == len(levels) <= 100:
             raise OptionError("q must be one number, or a list of up to 100 different ones.")
-        index = pd.Index(levels, name="q") if np.ndim(q) else None
+        index = pd.Index(np.round(levels, 14), name="q") if np.ndim(q) else None
         found = self._labelled(
-            lambda request, analysis: request._quantiles(analysis, levels), index
+            lambda request, analysis: request._quantiles(analysis, levels),
+            f"quantile({levels})",
+            index,
         )
         errors, labels = found._figures.std_errs, found.estimate.index
         blind = np.tile(self.groups.blind | self.groups.lonely, len(levels))
@@ -91,7 +94,10 @@ class Request:
         self.analysis.require("statistic()")
         if not callable(function):
             raise OptionError("statistic() takes a function(y, weights) that returns one number.")
-        found = self._labelled(lambda request, analysis: request._statistic(analysis, function))
+        found = self._labelled(
+            lambda request, analysis: request._statistic(analysis, function),
+            f"statistic({getattr(function, '__name__', '')})",
+        )
         return self._single(found, "Statistic")
 
     def expression(self, of: str | None, total: bool = False) -> Method:
@@ -106,7 +112,7 @@ class Request:
             analysis, replace(request.groups.means, of=expression, total=total)
         )
 
-    def _labelled(self, method: Method, inner: pd.Index | None = None) -> Grouped:
+    def _labelled(self, method: Method, name: str, inner: pd.Index | None = None) -> Grouped:
         """Span any ends, and label by any `inner` index and then by group."""
         ends, labels = self.analysis.ends, self.groups.labels
 
@@ -114,7 +120,7 @@ class Request:
             with silence():
                 return [method(self, end) for end in ends]
 
-        found = replace(method(self, self.analysis), get_ends=at_ends)
+        found = replace(method(self, self.analysis), get_ends=at_ends, name=name)
         if labels is None:
             return Grouped(found, pd.Index([0]) if inner is None else inner)
         if inner is not None:
@@ -123,7 +129,7 @@ class Request:
         def narrow(*positions: int) -> Grouped:
             request = copy.copy(self)
             request.groups = self.groups.only(np.unique(np.array(positions) % len(self.groups.df)))
-            return request._labelled(method, inner)
+            return request._labelled(method, name, inner)
 
         return Grouped(found, labels, None if self._is_joint(len(labels)) else narrow)
 

@@ -48,6 +48,8 @@ class HeldOut:
         exposure: Column | float | None,
     ) -> None:
         self.frame = frame = as_frame(data)
+        if not len(frame):
+            raise DataError("The data has no rows to score. Check the filter that made it.")
         self._fits, own = fits, fits[0][1]
         self._scoring = scoring = own.scoring("risk() and importance()")
         self._scope = Scope(frame, {}, scoring.response.evaluator.engine)
@@ -142,6 +144,13 @@ class HeldOut:
                 DataWarning,
             )
             lender = None
+        elif not scorer.chose and seen.all() and lender is not None:
+            warn(
+                "The fit had respondents alone, so these rows are taken as respondents too, and "
+                "are weighted. To say so, pass the fit as propensity=. If they are complete, pass "
+                "propensity=False.",
+                DataWarning,
+            )
         if lender is None:
             return 1.0 * seen
         with silence():  # Predicting has warned of extrapolation.

@@ -5,6 +5,7 @@ import pandas as pd
 
 from mnarstats.errors import DataWarning, ExtrapolationWarning, OptionError
 from mnarstats.formula.new_data import Rows
+from mnarstats.losses.canonical import LINKED
 from mnarstats.results.prediction.parts import Parts
 from mnarstats.support.options import number
 from mnarstats.support.warn import silence, warn
@@ -29,11 +30,12 @@ def outcome_intervals(
             "intervals are the response's whole range. Raise alpha.",
             DataWarning,
         )
-    room = 0.1 * (conformal.high - conformal.low)
-    if beyond := np.count_nonzero((lower > conformal.high + room) | (upper < conformal.low - room)):
+    centre = LINKED[conformal.link].mean(fitted) if conformal.link else fitted
+    if beyond := np.count_nonzero((centre > conformal.high) | (centre < conformal.low)):
         warn(
-            f"For {beyond} rows the whole interval lies far beyond every observed response. It is "
-            "held at the edge of their range, and says nothing. Check those rows' covariates.",
+            f"For {beyond} rows the prediction lies beyond every observed response. Intervals are "
+            "held within their range, which is right only if the response cannot leave it. "
+            "Otherwise use get_prediction() for those rows.",
             ExtrapolationWarning,
         )
     limits = np.clip([lower, upper], conformal.low, conformal.high)

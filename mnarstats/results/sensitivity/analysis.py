@@ -201,6 +201,11 @@ class Sensitivity(Portable):
             remedy = "That arm has no dropouts; name the other with arm=."
         elif min(grid) <= low and high <= max(grid):
             remedy = f"No {sweep.axis.name} changes that conclusion."
+        elif self._is_default:
+            remedy = (
+                f"Nor does it up to {STRETCHES[-1]} times as far out, wherever the propensity has "
+                "a solution."
+            )
         return (
             f"Along {sweep.columns[axis]}, the {column} never reaches {value:g}: on this grid it "
             f"lies between {values.min():.4g} and {values.max():.4g}. {remedy}"

@@ -157,3 +157,15 @@ def test_heckmans_own_parameters(tmp_path):
     assert (model.rho, model.sigma) == pytest.approx((0.6, 1), abs=0.1) and model.llf < -2000
     np.testing.assert_allclose(model.outcome_equation["coef"], results.params, atol=1e-6)
     np.testing.assert_allclose(model.outcome_equation["std_err"], results.bse, rtol=0.01)
+
+
+def test_different_quantities_are_not_pooled():
+    results = fit(survey_frame())
+    for pair in ([results.mean(), results.mean("Y < 7")], map(results.quantile, [0.3, 0.5])):
+        with pytest.raises(OptionError, match="different quantities"):
+            mn.pool(pair)
+
+
+def test_a_computed_q_is_found_by_its_plain_value():
+    found = fit(survey_frame()).quantile([0.3, 7 * 0.1])
+    assert found.difference(0.7, 0.3).estimate == found.difference(7 * 0.1, 0.3).estimate > 0

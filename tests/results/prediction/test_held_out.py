@@ -113,3 +113,18 @@ def test_importance_of_a_line_is_its_slope_squared_times_the_variance(tmp_path):
     trees = fit(DATA, "y ~ x + z + k", how={"learner": "lightgbm", "max_iter": 40})
     trees.save(tmp_path / "trees")
     assert f"x {trees.importance()['x']:.4f}" in said(mn.load(tmp_path / "trees"))
+
+
+def test_a_poll_says_that_it_takes_new_rows_for_respondents():
+    results, complete = fit(**ROUTES["poll"]), NEW.assign(y=NEW.full)
+    with pytest.warns(DataWarning, match="taken as respondents"):
+        assert results.risk(complete) == results.risk(complete, results)
+    assert results.risk(complete, False) == pytest.approx(
+        ((NEW.full - results.predict(NEW)) ** 2).mean() / 2
+    )
+
+
+@pytest.mark.parametrize("data", [NEW[:0], NEW[:9].assign(z=np.nan)])
+def test_nothing_to_score_is_refused(data):
+    with quiet(), pytest.raises(DataError, match="to score"):
+        fit(DATA).risk(data)
