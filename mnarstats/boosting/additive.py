@@ -4,8 +4,10 @@ import numpy as np
 
 from mnarstats.boosting.learner import Defaults, Features, Linear
 from mnarstats.losses.sample import WeightedSample
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.glm import Family, fit_glm
-from mnarstats.numerics.linalg import orthonormalize, take_rows, times
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import take_rows, times
 from mnarstats.numerics.pinball import minimise_pinball
 
 
@@ -26,7 +28,7 @@ class Additive:
 class LeastSquares:
     """A factorised weighted design. Rows out of use get a weight of 0, which spares a copy."""
 
-    def __init__(self, whole: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, whole: Matrix, rows: np.ndarray, weights: np.ndarray) -> None:
         self.whole, self.rows, self.weights = whole, rows, weights
         self.basis = orthonormalize(whole, self._scatter(weights))
 

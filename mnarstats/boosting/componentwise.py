@@ -4,7 +4,9 @@ import numpy as np
 from scipy import optimize
 
 from mnarstats.boosting.learner import Defaults, Features, Fitter, Linear
-from mnarstats.numerics.linalg import orthonormalize, take_rows, times
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import column_ranges, hstack, take_rows, times
 
 
 class Componentwise:
@@ -23,16 +25,12 @@ class Componentwise:
         """Diagonalise every term's smoother once."""
         matrix = take_rows(features.matrix, rows)
         means = weights @ matrix * features.intercept
-        flat = np.ptp(matrix, axis=0) == 0
-        matrix -= means
-        matrix[:, flat & features.intercept] = 0
-        blocks = [
-            _smoother(matrix[:, term], weights, smooth)
-            for term, smooth in zip(features.terms, features.smooth, strict=True)
+        varies = np.not_equal(*column_ranges(matrix)) | (not features.intercept)
+        centred = [
+            (matrix[:, term] - means[term]) * (1.0 * varies[term]) for term in features.terms
         ]
-        stacked = np.hstack(
-            [times(matrix[:, term], b[0]) for term, b in zip(features.terms, blocks, strict=True)]
-        )
+        blocks = [_smoother(*pair, weights) for pair in zip(centred, features.smooth, strict=True)]
+        stacked = hstack([times(c, block[0]) for c, block in zip(centred, blocks, strict=True)])
         shrinkage = np.concatenate([block[1] for block in blocks])
         owner = np.repeat(np.arange(len(blocks)), [len(block[1]) for block in blocks])
 
@@ -41,19 +39,17 @@ class Componentwise:
             gains = np.bincount(owner, shrinkage * (2 - shrinkage) * scores**2, len(blocks))
             best = int(np.argmax(gains >= gains.max() * (1 - 1e-9)))
             term = features.terms[best]
-            coef = np.zeros(matrix.shape[1])
+            coef = np.zeros(len(means))
             coef[term] = blocks[best][0] @ (shrinkage * scores)[owner == best]
             level = weights @ target * features.intercept
-            values = level + matrix[:, term] @ coef[term]
+            values = level + centred[best] @ coef[term]
             coef[0] += level - means @ coef
             return Linear(coef, best), values
 
         return fit
 
 
-def _smoother(
-    block: np.ndarray, weights: np.ndarray, smooth: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _smoother(block: Matrix, smooth: bool, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the map to a term's orthonormal eigenvectors, and how far each is shrunk."""
     transform = orthonormalize(block, weights).transform
     roughness = np.ones(transform.shape[1])

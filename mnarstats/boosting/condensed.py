@@ -4,16 +4,18 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mnarstats.losses.sample import WeightedSample
-from mnarstats.numerics.linalg import gram, take_rows
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import gram, hstack, take_rows
 
 
-def condense(matrix: np.ndarray, sample: WeightedSample) -> tuple[np.ndarray, WeightedSample]:
+def condense(matrix: Matrix, sample: WeightedSample) -> tuple[Matrix, WeightedSample]:
     """Return two rows per column, on which every linear fit has the same L2 risk as on the sample.
 
-    So steps cost what they would on the Gram matrix. A small or collinear one is left alone.
+    So steps cost what they would on the Gram matrix. A small, compact or collinear one is left.
     """
     k = matrix.shape[1] + 1
-    if sample.owner is not None or len(sample.rows) < max(2000, 20 * k):
+    small = len(sample.rows) < max(2000, 20 * k)
+    if small or sample.owner is not None or not isinstance(matrix, np.ndarray):
         return matrix, sample
     first = np.r_[matrix[sample.rows[0]], sample.y[0]]
     mean = np.r_[
@@ -22,7 +24,7 @@ def condense(matrix: np.ndarray, sample: WeightedSample) -> tuple[np.ndarray, We
     cross, varies = np.zeros((k, k)), np.zeros(k, dtype=bool)
     for start in range(0, len(sample.rows), 2048):
         part = slice(start, start + 2048)
-        table = np.vstack([take_rows(matrix, sample.rows[part]).T, sample.y[part]]).T
+        table = np.asarray(hstack([take_rows(matrix, sample.rows[part]), sample.y[part]]))
         varies |= (table != first).any(axis=0)
         cross += gram(table - mean, sample.weights[part])
     cross = cross[np.ix_(varies, varies)]

@@ -15,7 +15,8 @@ from mnarstats.losses import LOSSES
 from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L1, L2, Huber, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
-from mnarstats.numerics.linalg import take_rows
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import take_rows
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.support.progress import watched
 
@@ -62,7 +63,7 @@ class Path:
         """Stop earlier."""
         return replace(self, steps=self.steps[:n_steps], settled=False)
 
-    def held_out_risk(self, matrix: np.ndarray, sample: WeightedSample, like: "Path") -> np.ndarray:
+    def held_out_risk(self, matrix: Matrix, sample: WeightedSample, like: "Path") -> np.ndarray:
         """Replay on other rows, with the loss and length of `like`; the last risk fills any gap."""
         if type(like.loss) is L2 and all(isinstance(step.piece, Linear) for step in self.steps):
             matrix, sample = condense(matrix, sample)

@@ -7,14 +7,16 @@ from typing import Protocol
 
 import numpy as np
 
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import column_sums
 
 
 @dataclass(frozen=True)
 class Features:
     """A design matrix, with each term's columns and whether the term is one spline."""
 
-    matrix: np.ndarray
+    matrix: Matrix
     terms: tuple[slice, ...]
     smooth: tuple[bool, ...]
     intercept: bool  # If so, it is the first column and the first term.
@@ -27,7 +29,9 @@ class Features:
         """The coefficients that give 1 in every row, as a full set of dummies can; else None."""
         if self.intercept:
             return np.eye(1, self.matrix.shape[1])[0]
-        coef = orthonormalize(self.matrix, np.ones(len(self.matrix))).solve(self.matrix.sum(axis=0))
+        coef = orthonormalize(self.matrix, np.ones(len(self.matrix))).solve(
+            column_sums(self.matrix)
+        )
         # Whole numbers first, so that the constant is the same in every row to the last digit.
         exact = (c for c in (coef.round(), coef) if np.abs(self.matrix @ c - 1).max() < 1e-9)
         return next(exact, None)
@@ -36,7 +40,7 @@ class Features:
 class Predictor(Protocol):
     """A fitted function of design rows."""
 
-    def predict(self, matrix: np.ndarray) -> np.ndarray:
+    def predict(self, matrix: Matrix) -> np.ndarray:
         """Evaluate on design rows."""
 
 
@@ -47,7 +51,7 @@ class Linear:
     coef: np.ndarray
     term: int | None = None
 
-    def predict(self, matrix: np.ndarray) -> np.ndarray:
+    def predict(self, matrix: Matrix) -> np.ndarray:
         """Evaluate on design rows."""
         return matrix @ self.coef
 
@@ -60,7 +64,7 @@ class Ensemble:
     lengths: tuple[float, ...]
     pieces: tuple[Predictor, ...]
 
-    def predict(self, matrix: np.ndarray) -> np.ndarray:
+    def predict(self, matrix: Matrix) -> np.ndarray:
         """Evaluate on design rows."""
         total = np.full(len(matrix), self.start)
         for length, piece in zip(self.lengths, self.pieces, strict=True):

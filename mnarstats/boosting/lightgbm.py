@@ -16,6 +16,7 @@ from mnarstats.errors import OptionError
 from mnarstats.losses.canonical import Poisson, canonical
 from mnarstats.losses.plain import L2, Huber, Loss, loss_name, pinball_level
 from mnarstats.losses.sample import WeightedSample
+from mnarstats.numerics.compact import Matrix
 from mnarstats.support.options import optional_module
 from mnarstats.support.parallel import ONE_BLAS_THREAD
 from mnarstats.support.progress import watched
@@ -51,7 +52,7 @@ class Forest:
         """The model, parsed."""
         return _library().Booster(model_str=self.text)
 
-    def predict(self, matrix: np.ndarray) -> np.ndarray:
+    def predict(self, matrix: Matrix) -> np.ndarray:
         """Evaluate on design rows."""
         if not (self.n_trees and len(matrix)):
             return np.full(len(matrix), self.start)
@@ -71,7 +72,7 @@ class ForestPath(Path):
         """Keep the trees of the steps taken."""
         return replace(self.forest, n_trees=len(self.steps))
 
-    def held_out_risk(self, matrix: np.ndarray, sample: WeightedSample, like: Path) -> np.ndarray:
+    def held_out_risk(self, matrix: Matrix, sample: WeightedSample, like: Path) -> np.ndarray:
         """Replay on other rows, a few trees at a time."""
         forest, n_steps = self.forest, min(len(self.steps), len(like.steps))
         columns = _columns(matrix[sample.rows], forest.spans)
@@ -253,7 +254,9 @@ def _linked(track: Any, family: Any, offset: float) -> Any:
     return lambda shares, data: track(special.logit(shares.clip(1e-15, 1 - 1e-15)) - offset, data)
 
 
-def _columns(matrix: np.ndarray, spans: tuple[tuple[int, int], ...]) -> np.ndarray:
-    return np.array(
-        [matrix[:, first:stop] @ np.arange(1.0, stop - first + 1) for first, stop in spans]
-    ).T
+def _columns(matrix: Matrix, spans: tuple[tuple[int, int], ...]) -> np.ndarray:
+    """Give each feature one column: a number as it is, and a category as its codes."""
+    coding = np.zeros((matrix.shape[1], len(spans)))
+    for j, (first, stop) in enumerate(spans):
+        coding[first:stop, j] = np.arange(1, stop - first + 1)
+    return matrix @ coding

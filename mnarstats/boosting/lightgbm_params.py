@@ -10,6 +10,8 @@ import pandas as pd
 
 from mnarstats.boosting.learner import Features
 from mnarstats.errors import FormulaError, MNARWarning, OptionError
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import as_sparse
 from mnarstats.support.options import listing, suggest
 from mnarstats.support.warn import warn
 
@@ -68,15 +70,18 @@ def spans_of(features: Features) -> Spans:
     """Take each column as a feature, but a term of many dummies as one category."""
     spans: list[tuple[int, int]] = []
     for term, smooth in [*zip(features.terms, features.smooth, strict=True)][features.intercept :]:
-        block = features.matrix[:, term]
-        dummies = block.shape[1] > 2 and not smooth and ((block == 0) | (block == 1)).all()
-        if dummies and block.sum(axis=1).max() == 1:
+        if term.stop - term.start > 2 and not smooth and _are_dummies(features.matrix[:, term]):
             spans.append((term.start, term.stop))
         else:
             spans += [(j, j + 1) for j in range(term.start, term.stop)]
     if not spans:
         raise FormulaError("LightGBM needs a covariate. Add one to the response formula.")
     return tuple(spans)
+
+
+def _are_dummies(block: Matrix) -> bool:
+    entries = as_sparse(block)
+    return bool((entries.data == 1).all() and np.bincount(entries.indices).max(initial=0) == 1)
 
 
 class _Columns:

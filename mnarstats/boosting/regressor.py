@@ -9,6 +9,7 @@ import numpy as np
 
 from mnarstats.boosting.learner import Defaults, Features, Fitter, unit_scale
 from mnarstats.errors import FormulaError, MNARError, OptionError
+from mnarstats.numerics.compact import Matrix
 from mnarstats.support.options import optional_module
 from mnarstats.support.portable import Portable
 
@@ -22,15 +23,14 @@ class Fitted(Portable):
     regressor: Any
     first_column: int
 
-    def predict(self, matrix: np.ndarray) -> np.ndarray:
+    def predict(self, matrix: Matrix) -> np.ndarray:
         """Evaluate on design rows."""
         if not len(matrix):
             return np.empty(0)
         name = type(self.regressor).__name__
+        columns = np.array(matrix[:, self.first_column :])  # A regressor may work in place.
         with _blaming(name, "to predict", "It must be able to predict any row of the design."):
-            # A copy, since a regressor may work in place.
-            values = self.regressor.predict(np.copy(matrix[:, self.first_column :]))
-            values = np.ravel(values).astype(float)
+            values = np.ravel(self.regressor.predict(columns)).astype(float)
         if len(values) != len(matrix):
             fault = f"{len(values)} values for {len(matrix)} rows"
         elif wrong := np.count_nonzero(~np.isfinite(values)):
@@ -61,7 +61,7 @@ class Regressor:
         """Check that the weights will be used, and seed the clones where the user has not."""
         from sklearn import clone, config_context
 
-        matrix, first = features.matrix[rows], int(features.intercept)
+        matrix, first = np.asarray(features.matrix[rows]), int(features.intercept)
         if matrix.shape[1] == first:
             raise FormulaError(f"{self.name} needs a covariate. Add one to the response formula.")
         with config_context(enable_metadata_routing=False):

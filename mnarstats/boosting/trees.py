@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mnarstats.boosting.learner import Defaults, Features, Fitter, unit_scale
+from mnarstats.numerics.compact import Matrix
 from mnarstats.support.options import optional_module
 
 _DEPTH = 3
@@ -21,13 +22,14 @@ class Tree:
     right: np.ndarray
     value: np.ndarray
 
-    def predict(self, matrix: np.ndarray) -> np.ndarray:
+    def predict(self, matrix: Matrix) -> np.ndarray:
         """Evaluate on design rows."""
-        rows = np.arange(len(matrix))
         node = np.zeros(len(matrix), dtype=np.intp)
-        while (self.left[node] != node).any():
-            goes_left = matrix[rows, self.column[node]] <= self.threshold[node]
-            node = np.where(goes_left, self.left[node], self.right[node])
+        # Each node comes before its children.
+        for split in np.flatnonzero(self.left != np.arange(len(self.left))):
+            here = np.flatnonzero(node == split)
+            goes_left = matrix[:, self.column[split]][here] <= self.threshold[split]
+            node[here] = np.where(goes_left, self.left[split], self.right[split])
         return self.value[node]
 
 
@@ -45,7 +47,7 @@ class Trees:
 
     def bind(self, features: Features, rows: np.ndarray, weights: np.ndarray, seed: int) -> Fitter:
         """Bin the columns by rank: scikit-learn's single precision would blur shifted ones."""
-        matrix = features.matrix[rows]
+        matrix = np.asarray(features.matrix[rows])
         cuts = [_cuts(column) for column in matrix.T]
         ranks = np.empty(matrix.shape, dtype=np.float32, order="F")
         for j, cut in enumerate(cuts):

@@ -4,7 +4,8 @@ import numpy as np
 
 from mnarstats.errors import ModelWarning
 from mnarstats.losses.canonical import Canonical, canonical
-from mnarstats.numerics.linalg import gram, orthonormalize, times
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import as_sparse, gram, times
 from mnarstats.pipeline import Estimate
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes
@@ -42,9 +43,13 @@ def _flat(fit: Estimate, family: Canonical) -> np.ndarray:
 def _pure(fit: Estimate, family: Canonical) -> np.ndarray:
     """Mark the columns that, alone, split off respondents who all said no, or all said yes."""
     seen = fit.responses.observed
-    y, marked = fit.responses.y[seen], []
-    for column in fit.problem.features.matrix.T:
-        x = column[seen]
+    entries, yes = as_sparse(fit.problem.features.matrix[seen]), fit.responses.y[seen] > 0
+    counts, marked = np.bincount(yes, minlength=2), []
+    for span in map(slice, entries.indptr, entries.indptr[1:]):
+        # Of the rows where the column is 0, one for each answer tells all.
+        own = yes[entries.indices[span]]
+        zeros = np.flatnonzero(counts > np.bincount(own, minlength=2))
+        x, y = np.r_[entries.data[span], 0 * zeros], np.r_[own, zeros]
         low, high = x == x.min(), x == x.max()
         if (low | high).all() and not low.all():
             marked.append(

@@ -153,13 +153,19 @@ def cross(
     parts: Sequence[tuple[str, np.ndarray, Sequence[object]]],
 ) -> tuple[np.ndarray, list[str]]:
     """Combine coded columns, given as (label, codes, levels), into labelled cells."""
-    cells = np.zeros(len(parts[0][1]), dtype=np.int64)
+    cells, size = np.zeros(n := len(parts[0][1]), dtype=np.int64), 1
     for _, codes, levels in parts:
-        cells = np.unique(cells * len(levels) + codes, return_inverse=True)[1]
-    first = np.unique(cells, return_index=True)[1]
+        cells = cells * len(levels) + codes
+        if size * len(levels) <= n and cells.min() >= 0:  # Counting is faster than sorting.
+            cells = (np.cumsum(np.bincount(cells) > 0) - 1)[cells]
+        else:
+            cells = np.unique(cells, return_inverse=True)[1]
+        size = cells.max(initial=-1) + 1
+    examples = np.empty(size, dtype=np.intp)
+    examples[cells] = np.arange(n)
     labels = [
         ", ".join(f"{label}={levels[codes[row]]}" for label, codes, levels in parts)
-        for row in first
+        for row in examples
     ]
     return cells, labels
 

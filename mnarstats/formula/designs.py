@@ -24,13 +24,14 @@ from mnarstats.formula.terms.evaluate import Evaluator, Learned
 from mnarstats.formula.terms.factor import Factor
 from mnarstats.formula.terms.gaps import lost_by_order
 from mnarstats.formula.terms.layout import Layout, check_size, lay_out
+from mnarstats.numerics.compact import Matrix
 
 
 @dataclass(frozen=True)
 class Design:
     """A design matrix with its layout."""
 
-    matrix: np.ndarray
+    matrix: Matrix
     layout: Layout
 
 
@@ -151,7 +152,7 @@ class Designs:
                 "method='naive'."
             )
 
-    def predictors(self) -> tuple[np.ndarray, PredictorSpec]:
+    def predictors(self) -> tuple[Matrix, PredictorSpec]:
         """Build the response formula's design, and the recipe to build it for new data."""
         side = self.formulas.predictors
         design = self.design(side)
@@ -321,7 +322,7 @@ class Designs:
             terms = [t for t in terms if frozenset(part.factor.code for part in t) not in spare]
             layout = lay_out(terms, side.intercept, self._contrasts)
         if widest := max(layout.terms, key=lambda term: len(term.names), default=None):
-            require_size(widest.label, self.n, len(layout.names))
+            require_size(widest.label, self.n, len(layout.names), layout.n_held)
         return layout
 
 

@@ -10,6 +10,7 @@ from mnarstats.formula.columns.filling import FLAG
 from mnarstats.formula.roles import Formulas, Side, unique_terms
 from mnarstats.formula.terms.factor import Factor
 from mnarstats.formula.terms.layout import Layout, Term
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
 from mnarstats.support.options import listing
 
@@ -59,7 +60,7 @@ def with_flags(formulas: Formulas, counts: Mapping[str, int], respondents_alone:
     )
 
 
-def needless(layout: Layout, matrix: np.ndarray, observed: np.ndarray) -> set[frozenset[str]]:
+def needless(layout: Layout, matrix: Matrix, observed: np.ndarray) -> set[frozenset[str]]:
     """Find the flags' terms that other terms express among the respondents, by their codes."""
     owners = [term for term in layout.terms for _ in term.names]
     rank = np.array([_has_flag(term) * len(term.codes) for term in owners])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mnarstats.errors import DataError
+from mnarstats.numerics import compact
 from mnarstats.support.memory import room_for
 
 MAX_COLUMNS = 5_000
@@ -25,19 +26,35 @@ def most_cells() -> int:
     return min(MAX_CELLS, room_for(48))
 
 
-def fits(rows: int, columns: int) -> bool:
-    """Tell whether a design is within the limits."""
-    return columns <= MAX_COLUMNS and rows * columns <= most_cells()
+def most_columns() -> int:
+    """Return the limit on a design's columns: a fit holds up to 30 square arrays of that side."""
+    return min(MAX_COLUMNS, math.isqrt(room_for(240)))
 
 
-def require_size(term: str, rows: int, columns: int) -> None:
+def as_codes(level_columns: int) -> bool:
+    """Tell whether this many columns that depend on levels alone are held as one of codes."""
+    return level_columns >= compact.MANY_LEVELS
+
+
+def stored(n_held: int, columns: int) -> int:
+    """Count the columns of a design that take room, given how many would if it were compact."""
+    return n_held if compact.pays(n_held, columns) else columns
+
+
+def fits(rows: int, columns: int, n_held: int | None = None) -> bool:
+    """Tell whether a design is within the limits. By default, all its columns are held."""
+    held = columns if n_held is None else stored(n_held, columns)
+    return columns <= most_columns() and rows * held <= most_cells()
+
+
+def require_size(term: str, rows: int, columns: int, n_held: int | None = None) -> None:
     """Check a design's size, blaming its widest term."""
-    if not fits(rows, columns):
+    if not fits(rows, columns, n_held):
         raise DataError(
             f"The term {term!r} makes the design too large: {rows:,} rows by {columns:,} columns "
-            f"or more, where the limits are {MAX_COLUMNS:,} columns and {most_cells():,} cells. "
-            "If it is an identifier, drop it (or pass it as clusters=); if it is a number stored "
-            "as text, convert it; otherwise merge its levels or lower its df."
+            f"or more, where the limits are {most_columns():,} columns and {most_cells():,} stored "
+            "numbers. If it is an identifier, drop it (or pass it as clusters=); if it is a number "
+            "stored as text, convert it; otherwise merge its levels or lower its df."
         )
 
 

@@ -12,11 +12,12 @@ from mnarstats.formula.columns.filling import FLAG, filled
 from mnarstats.formula.columns.plain import as_frame, one_column, require_finite
 from mnarstats.formula.columns.table import Table
 from mnarstats.formula.columns.training_type import ColumnType
-from mnarstats.formula.limits import fits, most_cells
+from mnarstats.formula.limits import most_cells, stored
 from mnarstats.formula.scope import Scope
 from mnarstats.formula.terms.evaluate import Evaluator, Learned, require_defined
 from mnarstats.formula.terms.gaps import may_fill, unfilled
 from mnarstats.formula.terms.layout import Layout
+from mnarstats.numerics.compact import Matrix
 from mnarstats.support.options import listing, suggest
 from mnarstats.support.types import Data, Level
 from mnarstats.support.warn import warn
@@ -26,12 +27,12 @@ from mnarstats.support.warn import warn
 class Rows:
     """Design rows for the complete rows of some table, and how to spread results back."""
 
-    matrix: np.ndarray
+    matrix: Matrix
     complete: np.ndarray
     index: pd.Index
     offset: np.ndarray | float = 0.0
 
-    def through(self, predict: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def through(self, predict: Callable[[Matrix], np.ndarray]) -> np.ndarray:
         """Evaluate a fitted function, and add the log of any exposure."""
         return np.asarray(predict(self.matrix) + self.offset)
 
@@ -80,11 +81,10 @@ class PredictorSpec:
         n, width = int(complete.sum()), len(self.layout.names)
         if not n:
             return Rows(np.empty((0, width)), complete, frame.index)
-        if not fits(n, width):
+        if n > (most := most_cells() // max(stored(self.layout.n_held, width), 1)):
             raise DataError(
                 f"The design for this data is too large: {n:,} rows by {width:,} columns, where "
-                f"the limit is {most_cells():,} cells. Predict {most_cells() // width:,} rows at "
-                "a time."
+                f"the limit is {most_cells():,} stored numbers. Predict {most:,} rows at a time."
             )
         table = table.take(complete)
         values, outside = {}, {}
@@ -208,7 +208,7 @@ class ResponseTerms:
                 if learned.levels is not None:
                     undefined |= values[code] < 0
         with np.errstate(invalid="ignore", over="ignore"):
-            matrix = self.layout.assemble(values, len(y))
+            matrix = np.asarray(self.layout.assemble(values, len(y)))
         matrix[undefined | ~np.isfinite(matrix).all(axis=1)] = np.nan
         return matrix
 

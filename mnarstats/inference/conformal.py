@@ -16,7 +16,9 @@ from mnarstats.inference.scoreset import Limits
 from mnarstats.losses.canonical import LINKED, canonical
 from mnarstats.losses.plain import L2
 from mnarstats.nuisance.responses import Responses
-from mnarstats.numerics.linalg import leverage, orthonormalize, take_rows
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import leverage, orthonormalize
+from mnarstats.numerics.matrix import take_rows
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate, Problem, Settings
 from mnarstats.survey.design import effective_size
@@ -82,7 +84,7 @@ class Conformal:
     high: float
     link: str | None
 
-    def limits(self, matrix: np.ndarray, fitted: np.ndarray, alpha: float, given: str) -> Limits:
+    def limits(self, matrix: Matrix, fitted: np.ndarray, alpha: float, given: str) -> Limits:
         """Bound the outcomes of some design rows, before they are held within the range."""
         centre, unit = _centre(fitted, self.link)
         unit = unit * np.maximum(self.spread.predict(matrix), self.floor) ** self.power

@@ -10,7 +10,9 @@ from scipy import special
 from mnarstats.inference.linearised import Linearised, through_law, weighted_sum
 from mnarstats.losses.plain import Huber, Loss, pinball_level
 from mnarstats.nuisance.outcomes.nonrespondents import Shifted
-from mnarstats.numerics.linalg import gram, solve_square
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import solve_square
+from mnarstats.numerics.matrix import gram, times
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.survey.design import effective_size
@@ -33,7 +35,7 @@ def covers(fit: Estimate) -> bool:
     return bool(_exact(residuals).sum() <= 2 * matrix.shape[1] < len(residuals))
 
 
-def linearised(fit: Estimate, basis: np.ndarray, fitted: np.ndarray, own: np.ndarray) -> Linearised:
+def linearised(fit: Estimate, basis: Matrix, fitted: np.ndarray, own: np.ndarray) -> Linearised:
     """Linearise the coefficients on an orthonormal `basis`; `own` inflates each row's part."""
     responses, loss = fit.responses, fit.path.loss
     weights = responses.respondent_weights if fit.imputes else fit.final_weights
@@ -52,13 +54,14 @@ def linearised(fit: Estimate, basis: np.ndarray, fitted: np.ndarray, own: np.nda
     # little.
     pooling = 1 / (1 + np.count_nonzero(bend) / (3 * basis.shape[1]))
     bend += pooling * (np.average(bend, weights=weights) - bend)
-    scores, bread = pull[:, None] * basis, gram(basis, weights * bend)
+    scores: Matrix = pull[:, None] * basis
+    bread = gram(basis, weights * bend)
     if (
         isinstance(asked := fit.problem.loss, Huber)
         and isinstance(loss, Huber)
         and loss is not asked
     ):
-        _follow_transition(
+        scores, bread = _follow_transition(
             scores, bread, basis, residuals, weights, float(loss.delta or 0), asked.quantile, width
         )
     if (
@@ -87,26 +90,26 @@ def _bandwidth(residuals: np.ndarray, weights: np.ndarray, q: float) -> float:
 
 
 def _follow_transition(
-    scores: np.ndarray,
+    scores: Matrix,
     bread: np.ndarray,
-    basis: np.ndarray,
+    basis: Matrix,
     residuals: np.ndarray,
     weights: np.ndarray,
     delta: float,
     level: float,
     width: float,
-) -> None:
-    """Fold in, in place, the equation that puts Huber's transition at a quantile of residuals."""
+) -> tuple[Matrix, np.ndarray]:
+    """Fold in the equation that puts Huber's transition at a quantile of residuals."""
     sizes = np.abs(residuals)
     width = min(width, delta)
     density = weights * (np.abs(sizes - delta) <= width) / (2 * width)
     moved = (weights * np.sign(residuals) * (sizes > delta)) @ basis / density.sum()
-    scores -= np.outer((sizes <= delta) - level, moved)
-    bread += np.outer(moved, (density * np.sign(residuals)) @ basis)
+    scores = scores - times((sizes <= delta)[:, None] - level, moved[None])
+    return scores, bread + np.outer(moved, (density * np.sign(residuals)) @ basis)
 
 
 def _imputed(
-    fit: Corrected, law: Shifted, loss: Loss, basis: np.ndarray, fitted: np.ndarray
+    fit: Corrected, law: Shifted, loss: Loss, basis: Matrix, fitted: np.ndarray
 ) -> tuple[Linearised, np.ndarray]:
     """Linearise the nonrespondents' expected scores, and return their curvature too."""
     spread, weights = np.sqrt(law.normal.variance), fit.responses.weights

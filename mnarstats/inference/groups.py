@@ -11,6 +11,8 @@ from mnarstats.errors import DataError
 from mnarstats.inference.linearised import Linearised, Staged, weighted_sum
 from mnarstats.inference.sandwich import linearised_mean
 from mnarstats.nuisance.outcomes.nonrespondents import Joint
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import gram, indicators, times
 from mnarstats.pipeline import Corrected, Estimate
 
 # Maps rows, and a response for each, to what is averaged.
@@ -97,26 +99,24 @@ class Means:
         return values
 
     def linearised(self, fit: Estimate, width: int) -> Iterator[Linearised]:
-        """Expand them to first order, `width` groups at a time."""
+        """Expand them to first order, at most `width` groups at a time."""
         values, weights, slopes = self._rows(fit, differentiate=True)
         estimates, sizes = np.nan_to_num(self._estimates(fit, values, weights)), self.sums(weights)
         counted, mean = _counted(fit), linearised_mean(fit) if fit.imputes else None
-        for start in range(0, self.n_groups, width):
-            some = np.arange(start, min(start + width, self.n_groups))
-            rows = np.flatnonzero((self.codes >= start) & (self.codes <= some[-1]))
-            own, shares = self.codes[rows], estimates[some] / counted.sum() * self.total
-            scale = counted.sum() / weights.sum() if self.total else 1 / sizes[own].clip(1e-300)
-            gaps = np.zeros((len(values), len(some)), order="F")
-            gaps[rows, own - start] = scale * (values[rows] - estimates[own] * (not self.total))
+        for some in np.array_split(np.arange(self.n_groups), -(-self.n_groups // width)):
+            inside = (self.codes >= some[0]) & (self.codes <= some[-1])
+            own, shares = self.codes.clip(some[0], some[-1]), estimates[some] / counted.sum()
+            per_weight = counted.sum() / weights.sum()
+            scale = inside * (per_weight if self.total else 1 / sizes[own].clip(1e-300))
+            members = indicators(own - some[0], len(some))
+            errors = np.where(inside, values - estimates[own] * (not self.total), 0)
+            gaps: Matrix = (scale * errors)[:, None] * members
             if self.total:
-                gaps -= scale * shares
+                gaps = gaps - per_weight * shares
             if slopes is not None:
-                through_phi = np.zeros((len(some), slopes.shape[1]))
-                np.add.at(through_phi, own - start, (scale * weights[rows])[:, None] * slopes[rows])
-                found = Linearised(weights[:, None] * gaps, through_phi)
+                found = Linearised(weights[:, None] * gaps, gram(members, scale * weights, slopes))
             elif isinstance(fit, Staged) and fit.imputes and self.of is None:
-                loadings = np.zeros(gaps.shape)
-                loadings[rows, own - start] = scale * weights[rows]
+                loadings = (scale * weights)[:, None] * members
                 found = Linearised(weights[:, None] * gaps) + fit.through_imputations(loadings)
             elif mean is not None:
                 # The tilt passes on the fit's own mean, as far as the values follow the response.
@@ -125,12 +125,13 @@ class Means:
                     weights / fit.final_weights.clip(1e-300),
                 )
                 lines = (weights * centred) @ gaps / (weights @ centred**2)
-                found = weighted_sum(fit, factors[:, None] * (gaps - np.outer(centred, lines)))
+                gaps = gaps - times(centred[:, None], lines[None])
+                found = weighted_sum(fit, factors[:, None] * gaps)
                 found += mean.mapped(weights.sum() * lines[:, None])
             else:
                 found = weighted_sum(fit, gaps)
             if self.total and _known_size(fit) is None:
-                size = np.outer(counted, shares)
+                size = times(counted[:, None], shares[None])
                 found += Linearised(size, absent=size)
             yield found
 
@@ -148,7 +149,7 @@ class Means:
 
     def _rows(
         self, fit: Estimate, differentiate: bool = False
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    ) -> tuple[np.ndarray, np.ndarray, Matrix | None]:
         """Return each row's value and weight; under a law, also the value's slopes in `phi`."""
         if isinstance(fit, Staged) and fit.imputes and self.of is None:
             return fit.completed, fit.responses.weights, None

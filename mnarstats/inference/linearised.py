@@ -8,7 +8,8 @@ import numpy as np
 
 from mnarstats.nuisance.outcomes.nonrespondents import Influence
 from mnarstats.nuisance.solving.propensity import influence, shrinkage
-from mnarstats.numerics.linalg import gram
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import gram, hstack, times
 from mnarstats.pipeline import Corrected, Estimate
 
 
@@ -18,17 +19,17 @@ class Linearised:
 
     Attributes
     ----------
-    effects : ndarray
+    effects : Matrix
         Each row's own influence on each, with the propensity's coefficients held still.
     through_phi : ndarray or 0
         Their derivatives in those coefficients.
-    absent : ndarray or 0
+    absent : Matrix or 0
         What `effects` would be had the row not responded. Only a finite population needs it.
     """
 
-    effects: np.ndarray
+    effects: Matrix
     through_phi: np.ndarray | float = 0.0
-    absent: np.ndarray | float = 0.0
+    absent: Matrix | float = 0.0
 
     def __add__(self, other: "Linearised") -> "Linearised":
         return Linearised(
@@ -44,18 +45,18 @@ class Linearised:
             return parts[0]
         effects, through_phi, absent = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(
-            np.hstack(effects),
+            hstack(effects),
             np.vstack(through_phi) if np.ndim(through_phi[0]) else 0.0,
-            np.hstack(absent) if np.ndim(absent[0]) else 0.0,
+            hstack(absent) if np.ndim(absent[0]) else 0.0,
         )
 
     def mapped(self, matrix: np.ndarray) -> "Linearised":
         """Pass to `matrix @ estimates`."""
         through_phi = matrix @ self.through_phi if np.ndim(self.through_phi) else 0.0
-        absent = self.absent @ matrix.T if np.ndim(self.absent) else 0.0
-        return Linearised(self.effects @ matrix.T, through_phi, absent)
+        absent = 0.0 if isinstance(self.absent, float) else times(self.absent, matrix.T)
+        return Linearised(times(self.effects, matrix.T), through_phi, absent)
 
-    def solved(self, fit: Corrected) -> tuple[np.ndarray, np.ndarray]:
+    def solved(self, fit: Corrected) -> tuple[Matrix, np.ndarray]:
         """Return the effects with the propensity's part, and a root of any penalty's variance."""
         solution, loadings = fit.propensity, self._loadings(fit)
         return self.effects + influence(solution, loadings), shrinkage(solution, loadings)
@@ -104,15 +105,15 @@ class Staged(Estimate, ABC):
         """Return the fit that other `steps` make."""
 
     @abstractmethod
-    def through_weights(self, values: np.ndarray) -> Linearised:
+    def through_weights(self, values: Matrix) -> Linearised:
         """Linearise the totals of `values` under the final weights, by way of estimating those."""
 
     @abstractmethod
-    def through_imputations(self, loadings: np.ndarray) -> Linearised:
+    def through_imputations(self, loadings: Matrix) -> Linearised:
         """Linearise `loadings' completed`, by way of estimating the imputed part."""
 
 
-def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.0) -> Linearised:
+def weighted_sum(fit: Estimate, values: Matrix, own: np.ndarray | float = 1.0) -> Linearised:
     """Linearise the totals of `values` under the final weights; `own` inflates each row's part."""
     if not isinstance(fit, Corrected):
         direct = Linearised((own * fit.final_weights)[:, None] * values)
@@ -123,7 +124,8 @@ def weighted_sum(fit: Estimate, values: np.ndarray, own: np.ndarray | float = 1.
     )
     rates = -(follows * weights * point.odds_decay)
     effects = (own * fit.final_weights)[:, None] * values
-    effects += level + point.through_columns(values, rates)
+    if np.ndim(others := level + point.through_columns(values, rates)):
+        effects = effects + others
     return Linearised(effects, gram(values, rates, point.gradient), level)
 
 
@@ -131,12 +133,3 @@ def through_law(fit: Estimate, parts: Influence) -> Linearised:
     """Complete what the nonrespondents' law says of its own influence."""
     own = Linearised(parts.direct, parts.through_phi)
     return own if parts.on_weights is None else own + weighted_sum(fit, parts.on_weights)
-
-
-def symmetric_root(covariance: np.ndarray) -> np.ndarray:
-    """Factor a covariance matrix, which may be singular, or NaN."""
-    if np.isnan(covariance).any():
-        return np.full(covariance.shape, np.nan)
-    scale = np.sqrt(covariance.diagonal().clip(1e-300))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))

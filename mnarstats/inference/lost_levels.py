@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import column_squares, hstack
 from mnarstats.pipeline import Problem
 
 LOST = "Some level, cell or range of a covariate is left without respondents."
@@ -28,23 +30,24 @@ class Levels:
     def _undetermined(self, weights: np.ndarray) -> np.ndarray:
         marked = np.zeros(len(weights), dtype=bool)
         for rows, matrix in self._blocks():
-            own, step = weights[rows], len(matrix) // 2000
+            own, step = weights[rows], len(matrix) // max(2000, 40 * matrix.shape[1])
             # On large data, a few rows usually determine every column already.
             if step > 2 and not orthonormalize(matrix[::step], own[::step]).dropped:
                 continue
             if (null := orthonormalize(matrix, own).null).size:
-                sizes = np.abs(matrix).max(axis=0) @ np.abs(null)
-                marked[rows] |= (np.abs(matrix @ null) > 1e-7 * sizes).any(axis=1)
+                sizes = np.sqrt(column_squares(matrix, np.full(len(own), 1 / len(own))))
+                for direction in null.T:
+                    marked[rows] |= np.abs(matrix @ direction) > 1e-7 * sizes @ np.abs(direction)
         return marked
 
-    def _blocks(self) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+    def _blocks(self) -> Iterator[tuple[np.ndarray | slice, Matrix]]:
         features, nuisance, every = self.problem.features, self.problem.nuisance, slice(None)
         if self.joint:
             yield every, features.matrix
         else:
             ones = np.ones(len(features.matrix))
             for term in features.terms[features.intercept :]:
-                yield every, np.vstack([ones, features.matrix.T[term]]).T
+                yield every, hstack([ones, features.matrix[:, term]])
         if nuisance is not None:
-            yield every, nuisance.design.matrix[:, : nuisance.design.n_fixed]
+            yield every, nuisance.design.covariates
             yield from ((cell.rows, cell.design) for cell in nuisance.outcome.cells)

@@ -3,18 +3,14 @@
 import numpy as np
 
 from mnarstats.inference import curvature
-from mnarstats.inference.linearised import (
-    Linearised,
-    Staged,
-    symmetric_root,
-    through_law,
-    weighted_sum,
-)
+from mnarstats.inference.linearised import Linearised, Staged, through_law, weighted_sum
 from mnarstats.inference.small_levels import hidden_variance
 from mnarstats.losses.canonical import canonical
 from mnarstats.losses.plain import L2
 from mnarstats.nuisance.outcomes.nonrespondents import Differentiable
-from mnarstats.numerics.linalg import leverage, orthonormalize, times
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import leverage, orthonormalize, symmetric_root
+from mnarstats.numerics.matrix import times
 from mnarstats.pipeline import Corrected, Estimate
 
 
@@ -76,7 +72,7 @@ def _is_linear(fit: Estimate) -> bool:
 
 
 def _normal_equations(
-    fit: Estimate, basis: np.ndarray, fitted: np.ndarray | float, own: np.ndarray | float
+    fit: Estimate, basis: Matrix, fitted: np.ndarray | float, own: np.ndarray | float
 ) -> Linearised:
     """Linearise the sample's weighted residuals times `basis`; `own` inflates each row's part."""
     responses = fit.responses

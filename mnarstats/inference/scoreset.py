@@ -11,6 +11,8 @@ from itertools import pairwise
 import numpy as np
 
 from mnarstats.nuisance.solving.newton import Solution
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import row_squares
 from mnarstats.pipeline import Corrected
 from mnarstats.support.progress import watched
 from mnarstats.survey.design import critical_value
@@ -28,9 +30,7 @@ class Band:
     estimates: np.ndarray
     roots: np.ndarray
 
-    def limits(
-        self, alpha: float, df: float, matrix: np.ndarray | None, noisy: bool = True
-    ) -> Limits:
+    def limits(self, alpha: float, df: float, matrix: Matrix | None, noisy: bool = True) -> Limits:
         """Bound the estimates, or combinations in the rows of `matrix`; NaN if all are rejected.
 
         Unless `noisy`, the estimates alone are bounded.
@@ -70,12 +70,10 @@ class Band:
         )
         return Band(self.statistics, estimates, roots)
 
-    def _at(self, j: int, matrix: np.ndarray | None) -> np.ndarray:
+    def _at(self, j: int, matrix: Matrix | None) -> np.ndarray:
         if matrix is None:
             return np.array([self.estimates[j], np.linalg.norm(self.roots[j], axis=1)])
-        return np.array(
-            [matrix @ self.estimates[j], np.linalg.norm(matrix @ self.roots[j], axis=1)]
-        )
+        return np.array([matrix @ self.estimates[j], np.sqrt(row_squares(matrix, self.roots[j]))])
 
     def _stretches(self, critical: float) -> list[tuple[int, np.ndarray]]:
         """Return each point with fractions of the way to the next that are not rejected."""

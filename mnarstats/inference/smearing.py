@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from mnarstats.inference.linearised import weighted_sum
-from mnarstats.numerics.linalg import orthonormalize, times
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import column_sums, times
 from mnarstats.pipeline import Estimate
 
 _CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -113,6 +114,6 @@ def _varies(fit: Estimate, excess: np.ndarray) -> bool:
     weights, matrix = fit.final_weights / fit.final_weights.sum(), fit.problem.features.matrix
     basis = times(matrix, orthonormalize(matrix, weights).transform)
     terms = (weights * excess)[:, None] * basis
-    totals = terms.sum(axis=0)
+    totals = column_sums(terms)
     pvalue = fit.problem.survey.test(totals, fit.problem.survey.covariance(terms))[2]
     return bool(pvalue < 0.001 and np.linalg.norm(totals) > 0.02)

@@ -15,6 +15,8 @@ from mnarstats.inference.crossval import error_table, held_out_errors
 from mnarstats.inference.scoreset import Band, Estimator, band_of
 from mnarstats.inference.small_levels import raise_root
 from mnarstats.losses.adjust import ADJUSTMENTS
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import row_squares
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.support.progress import PATIENCE
 from mnarstats.support.warn import warn
@@ -99,10 +101,10 @@ class Uncertainty:
         """Each respondent's prediction error."""
         return held_out_errors(self.fit)
 
-    def prediction_std_err(self, matrix: np.ndarray) -> np.ndarray:
+    def prediction_std_err(self, matrix: Matrix) -> np.ndarray:
         """Return the standard error of the fit at design rows."""
         if self.fit.settings.plan.learner.linear:
-            return np.linalg.norm(matrix @ self.coefficient_root, axis=1)
+            return np.sqrt(row_squares(matrix, self.coefficient_root))
         values = [
             each if isinstance(each, str) else each.predict(matrix) for each in self._predictors
         ]

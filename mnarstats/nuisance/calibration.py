@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from mnarstats.errors import DataError
-from mnarstats.numerics.linalg import gram
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import gram, times
 from mnarstats.support.options import listing
 
 
@@ -58,8 +59,8 @@ class Calibration:
         return _capped(raked, weights, np.c_[np.ones(len(raked)), known.gaps], self.max_weight)
 
     def linearised(
-        self, values: np.ndarray, plain: np.ndarray, final: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | float, np.ndarray]:
+        self, values: Matrix, plain: np.ndarray, final: np.ndarray, weights: np.ndarray
+    ) -> tuple[Matrix, Matrix | float, np.ndarray]:
         """Split the totals of some values under the `final` weights, to first order.
 
         Return what the weights act on, each row's part that they do not, and the derivative of
@@ -71,8 +72,8 @@ class Calibration:
         free = final != self.max_weight
         columns, each = np.c_[np.ones(len(weights)), known.gaps], weights * final * free
         coef = np.linalg.lstsq(gram(columns, each), gram(columns, each, values), rcond=None)[0]
-        level = np.outer(weights * known.population_ratio, coef[0])
-        return values - columns @ coef, level, free * final / plain
+        level = times(weights[:, None] * known.population_ratio, coef[:1])
+        return values - times(columns, coef), level, free * final / plain
 
 
 def rake(gaps: np.ndarray, weights: np.ndarray, names: list[str]) -> np.ndarray:

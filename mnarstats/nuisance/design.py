@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mnarstats.errors import OptionError
 from mnarstats.nuisance.responses import Responses
-from mnarstats.numerics.linalg import Basis, orthonormalize, times
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import Basis, orthonormalize
+from mnarstats.numerics.matrix import hstack, numbers_in, times_in_place
 from mnarstats.numerics.outliers import wild
-from mnarstats.numerics.row_blocks import blocks
 from mnarstats.support.options import listing
 
 # Maps row positions and one response for each to the columns that involve the response.
@@ -27,7 +29,7 @@ class MissingnessDesign:
 
     Attributes
     ----------
-    matrix : ndarray
+    matrix : Matrix
         The design at `y`, which is the response, or the respondents' median in its absence.
     slope : ndarray or None
         The varying columns' derivative in the response, if they are linear in it; one row if it
@@ -38,7 +40,7 @@ class MissingnessDesign:
         The rows without a wild covariate, among whose respondents the columns are orthonormal.
     """
 
-    matrix: np.ndarray
+    matrix: Matrix
     y: np.ndarray
     transform: np.ndarray
     n_varying: int
@@ -52,6 +54,16 @@ class MissingnessDesign:
         """The number of covariate columns."""
         return int(self.matrix.shape[1] - self.n_varying)
 
+    @cached_property
+    def covariates(self) -> Matrix:
+        """The covariate columns."""
+        return self.matrix[:, : self.n_fixed]
+
+    @cached_property
+    def varying(self) -> np.ndarray:
+        """The columns that involve the response."""
+        return np.asarray(self.matrix[:, self.n_fixed :])
+
     @property
     def unit(self) -> float:
         """The last coefficient that one unit of the last `phi` stands for."""
@@ -60,7 +72,7 @@ class MissingnessDesign:
     def varying_at(self, values: np.ndarray, some: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the varying columns at the nodes of `some` rows: rows by nodes by columns."""
         k, y = self.n_fixed, self.y[some]
-        own = self.matrix[some, None, k:]
+        own = self.varying[some, None]
         if self.slope is not None:
             slope = self.slope if len(self.slope) == 1 else self.slope[some]
             return own + (values - y[:, None])[:, :, None] * slope[:, None, :]
@@ -76,12 +88,12 @@ class MissingnessDesign:
 class Raw(NamedTuple):
     """The formula's own columns, the responses at which they were taken, and any slope in those."""
 
-    matrix: np.ndarray
+    matrix: Matrix
     y: np.ndarray
     slope: np.ndarray | None
 
 
-def raw_design(covariates: np.ndarray, terms: Terms, responses: Responses) -> Raw:
+def raw_design(covariates: Matrix, terms: Terms, responses: Responses) -> Raw:
     """Evaluate the missingness formula, with the median for each missing response."""
     seen = responses.y[responses.observed]
     y = np.where(
@@ -89,18 +101,18 @@ def raw_design(covariates: np.ndarray, terms: Terms, responses: Responses) -> Ra
     )
     varying = terms(np.arange(len(y)), y)
     slope = _slope(varying, y, terms)
-    return Raw(np.vstack([covariates.T, varying.T]).T, y, slope)
+    return Raw(hstack([covariates, varying]), y, slope)
 
 
-def tame_rows(raw: np.ndarray, n_fixed: int) -> np.ndarray:
+def tame_rows(raw: Matrix, n_fixed: int) -> np.ndarray:
     """Mark the rows without a wild covariate, which alone should set the columns' scale."""
     tame = np.ones(len(raw), dtype=bool)
-    for column in raw.T[:n_fixed]:
+    for column in numbers_in(raw[:, :n_fixed]):
         tame[wild(column)] = False
     return tame
 
 
-def ordered_basis(raw: np.ndarray, n_fixed: int, weights: np.ndarray) -> Basis:
+def ordered_basis(raw: Matrix, n_fixed: int, weights: np.ndarray) -> Basis:
     """Orthonormalize the covariates first, then one varying column at a time."""
     weights = weights / weights.sum()
     basis = orthonormalize(raw, weights)
@@ -121,8 +133,7 @@ def whiten(
 ) -> MissingnessDesign:
     """Move a full-rank design into the coordinates of `ordered_basis`, overwriting `raw`."""
     matrix, y, slope = raw
-    for rows in blocks(len(y)):
-        matrix[rows] = times(matrix[rows], basis.transform)
+    matrix = times_in_place(matrix, basis.transform)
     if slope is not None:
         slope = slope @ basis.transform[n_fixed:, n_fixed:]
     constant = weights @ matrix / weights.sum()

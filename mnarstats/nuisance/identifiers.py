@@ -6,6 +6,7 @@ import numpy as np
 
 from mnarstats.nuisance.calibration import PopulationMeans
 from mnarstats.nuisance.instruments import Instruments
+from mnarstats.numerics.compact import Matrix
 
 
 @dataclass
@@ -22,16 +23,16 @@ class Identifiers:
         The outcome model's design, and its columns.
     shadow, instruments
         The outcome model's covariates that the missingness formula lacks, and functions of them.
-    controls : list of ndarray
-        The outcome model's columns that involve no shadow variable.
+    controls : list of Matrix
+        The outcome model's columns that involve no shadow variable, and are not in that formula.
     """
 
     excluded: list[str]
     excluded_columns: np.ndarray
     has_own_terms: bool
-    regression: np.ndarray
+    regression: Matrix
     regression_names: list[str]
     known_means: PopulationMeans | None = None
     shadow: list[str] = field(default_factory=list)
     instruments: Instruments | None = None
-    controls: list[np.ndarray] = field(default_factory=list)
+    controls: list[Matrix] = field(default_factory=list)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import hstack, lazily
 from mnarstats.numerics.quantiles import normal_scores
 from mnarstats.numerics.row_blocks import RowBlocks
 
@@ -26,14 +28,14 @@ class Instruments:
         values, _, score = normal_scores(index, weights)
         return cls(index, score, values if len(values) <= len(_KNOTS) + 2 else None)
 
-    def after(self, covariates: np.ndarray) -> RowBlocks:
+    def after(self, covariates: Matrix) -> Matrix | RowBlocks:
         """Follow some covariates with a linear spline of the score, or a few levels' indicators."""
 
-        def make(rows: slice) -> np.ndarray:
+        def make(rows: slice) -> Matrix:
             if self.levels is not None:
-                return np.vstack([covariates[rows].T, self.index[rows] == self.levels[1:, None]]).T
+                return hstack([covariates[rows], 1.0 * (self.index[rows, None] == self.levels[1:])])
             # The lowest hinge opens downwards, so that the columns stay far from collinear.
             hinges = np.maximum((self.score[rows] - _KNOTS[:, None]) * _SIDES, 0)
-            return np.vstack([covariates[rows].T, self.score[rows], hinges]).T
+            return hstack([covariates[rows], self.score[rows], hinges.T])
 
-        return RowBlocks(len(self.index), make)
+        return lazily(covariates, make)

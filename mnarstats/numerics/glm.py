@@ -4,7 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from mnarstats.numerics.linalg import gram, orthonormalize, solve_square, times
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import orthonormalize, solve_square
+from mnarstats.numerics.matrix import gram, times
 
 
 class Family(Protocol):
@@ -26,7 +28,7 @@ class Family(Protocol):
 
 
 def fit_glm(
-    matrix: np.ndarray,
+    matrix: Matrix,
     y: np.ndarray,
     weights: np.ndarray,
     family: Family,

@@ -6,13 +6,15 @@ is one weighted least-squares fit, however many points share a row.
 
 import numpy as np
 
-from mnarstats.numerics.linalg import gram, solve_square
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import solve_square
+from mnarstats.numerics.matrix import gram, in_rows
 
 _MANY = 30_000
 
 
 def minimise_pinball(
-    matrix: np.ndarray,
+    matrix: Matrix,
     target: np.ndarray,
     weights: np.ndarray,
     q: float,
@@ -25,7 +27,7 @@ def minimise_pinball(
 
 
 def _near_the_fit(
-    matrix: np.ndarray, target: np.ndarray, weights: np.ndarray, q: float, owner: np.ndarray | None
+    matrix: Matrix, target: np.ndarray, weights: np.ndarray, q: float, owner: np.ndarray | None
 ) -> np.ndarray | None:
     """Solve with the points far above the fit as one, and those far below as another.
 
@@ -58,18 +60,15 @@ def _near_the_fit(
         masses = np.array([side.sum() for side in sides])
         if not masses.all():
             return None
-        rows = np.vstack(
-            [
-                matrix[points if owner is None else owner[points]],
-                *(total(side) @ matrix / side.sum() for side in sides),
-            ]
-        )
+        own, m = matrix[points if owner is None else owner[points]], len(points)
+        pooled = np.array([total(side) @ matrix / side.sum() for side in sides])
+        rows = in_rows([(slice(m), own), (slice(m, None), pooled)], m + 2)
         far = np.array([1, -1]) * 10 * width
         move = _interior_point(
             rows, np.r_[residuals[points], far], np.r_[weights[points], masses], q, None
         )
         crossed = ~near & (left(coef + move) * residuals < 0)
-        if not crossed.any() and (np.abs(rows[-2:] @ move) < far[0]).all():
+        if not crossed.any() and (np.abs(pooled @ move) < far[0]).all():
             return coef + move
         if crossed.mean() > share:
             return None
@@ -78,7 +77,7 @@ def _near_the_fit(
 
 
 def _interior_point(
-    matrix: np.ndarray, target: np.ndarray, weights: np.ndarray, q: float, owner: np.ndarray | None
+    matrix: Matrix, target: np.ndarray, weights: np.ndarray, q: float, owner: np.ndarray | None
 ) -> np.ndarray:
     def total(by_point: np.ndarray) -> np.ndarray:
         return by_point if owner is None else np.bincount(owner, by_point)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 _BLOCK = 8192
+# Past this many columns, BLAS gains from knowing that a product is symmetric.
+_WIDE = 48
 
 
 def blocks(n: int) -> Iterator[slice]:
@@ -34,3 +36,24 @@ class RowBlocks:
         for rows in blocks(self.n):
             whole[rows] = self.make(rows)
         return whole
+
+
+def dense_gram(
+    left: np.ndarray | RowBlocks, weights: np.ndarray | None, right: np.ndarray | None = None
+) -> np.ndarray:
+    """Return `left' diag(weights) right`, in blocks that stay in cache."""
+    first, *others = blocks(len(left))
+
+    def part(rows: slice) -> np.ndarray:
+        block = left[rows]
+        if weights is None:
+            return block.T @ (block if right is None else right[rows])
+        if right is None and others and block.shape[1] > _WIDE and weights[rows].min() >= 0:
+            block = block.T * np.sqrt(weights[rows])
+            return block @ block.T
+        return (block.T * weights[rows]) @ (block if right is None else right[rows])
+
+    total = part(first)
+    for rows in others:
+        total += part(rows)
+    return total

@@ -16,7 +16,9 @@ from mnarstats.inference.bootstrap import Source
 from mnarstats.inference.linearised import Linearised, Staged, through_law, weighted_sum
 from mnarstats.losses.sample import WeightedSample
 from mnarstats.nuisance.outcomes.nonrespondents import Differentiable
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import gram, hstack, in_rows, times
 from mnarstats.pipeline import Corrected, Problem, Settings
 
 
@@ -38,10 +40,10 @@ class Step:
     observed: np.ndarray
     at_risk: np.ndarray
     fit: Corrected | None
-    make_covariates: Callable[[], np.ndarray] | None
+    make_covariates: Callable[[], Matrix] | None
 
     @cached_property
-    def covariates(self) -> np.ndarray | None:
+    def covariates(self) -> Matrix | None:
         """Those columns, which only imputing needs."""
         return self.make_covariates() if self.make_covariates else None
 
@@ -59,14 +61,15 @@ class Step:
 class Line:
     """A weighted least-squares fit."""
 
-    def __init__(self, matrix: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, matrix: Matrix, y: np.ndarray, weights: np.ndarray) -> None:
         self.matrix, self.weights, self.basis = matrix, weights, orthonormalize(matrix, weights)
         self.coef = self.basis.solve((weights * y) @ matrix)
         self.residuals = y - matrix @ self.coef
 
-    def pull(self, on_coef: np.ndarray) -> np.ndarray:
-        """Return how `on_coef' coef` moves with each row's response."""
-        return self.weights[:, None] * (self.matrix @ self.basis.solve(on_coef))
+    def pull(self, rows: Matrix, loadings: Matrix) -> Matrix:
+        """Return how `loadings'` the fit at some design `rows` moves with each row's response."""
+        moved = times(self.matrix, self.basis.solve(gram(rows, None, loadings)))
+        return self.weights[:, None] * moved
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ class Chain:
 
     steps: tuple[Step, ...]
     imputes: bool
-    jump: np.ndarray | None
+    jump: Matrix | None
 
     @property
     def n_penalised(self) -> int:
@@ -169,7 +172,7 @@ class Wave(Staged):
                 found.append((step, fit, factor, share))
         return found
 
-    def through_weights(self, values: np.ndarray) -> Linearised:
+    def through_weights(self, values: Matrix) -> Linearised:
         """Follow each step's factor: through its propensity, and its share who came back."""
         total, parts = self.final_weights[:, None] * values, []
         for step, fit, factor, share in self._factors:
@@ -179,9 +182,11 @@ class Wave(Staged):
             part = weighted_sum(fit, each) + Linearised(-fit.final_weights[:, None] * each)
             left = weights * ~stayed
             moved = left * (self.responses.observed[rows] - share) / left.sum()
-            part += Linearised(-np.outer(moved, (fit.inverse_propensity - 1) @ on_factor))
+            part += Linearised(
+                times(-moved[:, None], (fit.inverse_propensity[None] - 1) @ on_factor)
+            )
             parts.append((step, fit, part))
-        return _joined(np.zeros(values.shape), parts)
+        return _joined([], parts)
 
     @cached_property
     def mean_sample(self) -> WeightedSample:
@@ -208,7 +213,7 @@ class Wave(Staged):
                     fit.responses.observed, fit.responses.y, fit.nonrespondents.mean
                 )
             if step.covariates is not None:
-                matrix = np.column_stack([step.covariates, *history])
+                matrix = hstack([step.covariates, *history])
                 line = Line(matrix, y, self.responses.weights * step.at_risk)
                 y = np.where(step.gone, y - line.residuals, y)
             history.append(y)
@@ -219,21 +224,21 @@ class Wave(Staged):
     def _margins(self) -> Line:
         return Line(self.problem.features.matrix, self._history[0][-1], self.responses.weights)
 
-    def through_imputations(self, loadings: np.ndarray) -> Linearised:
+    def through_imputations(self, loadings: Matrix) -> Linearised:
         """Go back through the waves, handing each one's loadings on to those before it."""
-        effects, parts = np.zeros(loadings.shape), []
-        on_waves = [np.zeros(loadings.shape) for _ in self.fits[1:]] + [loadings]
+        effects, parts = list[Matrix](), []
+        on_waves = [0.0 * loadings for _ in self.fits[1:]] + list[Matrix]([loadings])
         if self.chain.jump is not None:
-            on_waves[-1] = loadings + (pull := self._margins.pull(self.chain.jump.T @ loadings))
-            effects += pull * self._margins.residuals[:, None]
+            on_waves[-1] = loadings + (pull := self._margins.pull(self.chain.jump, loadings))
+            effects.append(pull * self._margins.residuals[:, None])
         for step, fit, line in self._backwards():
             own = on_waves.pop()
             if line:
                 gone = own * step.gone[:, None]
-                own = own + (pull := line.pull(line.matrix.T @ gone))
-                effects += pull * line.residuals[:, None]
-                for earlier, slope in zip(on_waves, line.coef[-len(on_waves) :], strict=True):
-                    earlier += slope * gone
+                own = own + (pull := line.pull(line.matrix, gone))
+                effects.append(pull * line.residuals[:, None])
+                slopes = zip(on_waves, line.coef[-len(on_waves) :], strict=True)
+                on_waves = [earlier + slope * gone for earlier, slope in slopes]
             if fit:
                 law = cast(Differentiable, fit.nonrespondents)
                 imputed = own[step.at_risk] * ~fit.responses.observed[:, None]
@@ -244,11 +249,11 @@ class Wave(Staged):
         return reversed([*zip(self.chain.steps, self.fits, self._history[1], strict=True)])
 
 
-def _joined(effects: np.ndarray, parts: list[tuple[Step, Corrected, Linearised]]) -> Linearised:
+def _joined(effects: list[Matrix], parts: list[tuple[Step, Corrected, Linearised]]) -> Linearised:
     """Add each step's part, with that of its propensity, to the effects on all subjects."""
     biases = []
     for step, fit, part in parts:
         own, bias = part.solved(fit)
-        effects[step.at_risk] += own
+        effects.append(in_rows([(step.at_risk, own)], len(step.at_risk)))
         biases.append(bias)
-    return Linearised(effects, np.hstack(biases))
+    return Linearised(sum(effects[1:], effects[0]), np.hstack(biases))

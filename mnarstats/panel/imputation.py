@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.errors import OptionError
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import hstack
 from mnarstats.panel.chain import Line, Step, Wave
 from mnarstats.panel.long_form import LongForm
 from mnarstats.results.estimates.imputation import completed_frames, require_copies, tidy
@@ -52,9 +54,7 @@ def completed_panels(
                 y = np.nan_to_num(scoring.read(frame[keep]))
             seen = y[step.observed]
             if step.covariates is not None:
-                donors, shifts = _match(
-                    step, np.column_stack([step.covariates, *history]), y, weights, rng
-                )
+                donors, shifts = _match(step, hstack([step.covariates, *history]), y, weights, rng)
                 # A response that takes few values, or the draws of donors, is not moved off them.
                 if back is None or (np.isin(y[step.at_risk], seen).all() and _is_donated(step, y)):
                     y[step.gone] = y[donors]
@@ -81,7 +81,7 @@ def _is_donated(step: Step, y: np.ndarray) -> bool:
 
 
 def _match(
-    step: Step, matrix: np.ndarray, y: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    step: Step, matrix: Matrix, y: np.ndarray, weights: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each who is gone a donor at risk with a near prediction, and the gap between the two."""
     predicted = y - Line(matrix, y, weights * step.at_risk).residuals

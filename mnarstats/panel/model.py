@@ -17,7 +17,9 @@ from mnarstats.formula.new_data import PredictorSpec
 from mnarstats.formula.scope import Scope, caller_names, snapshot
 from mnarstats.losses.plain import L2, loss_name
 from mnarstats.model import MNARBoost
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import hstack
 from mnarstats.panel import notes
 from mnarstats.panel.chain import Chain, Step
 from mnarstats.panel.history import History
@@ -235,7 +237,7 @@ class MNARPanel(Portable):
     def _parts(self) -> tuple[Any, ...]:
         return self._arguments, self._long, self._names, self._design, self._reference
 
-    def _jump(self, number: int) -> np.ndarray | None:
+    def _jump(self, number: int) -> Matrix | None:
         """Return how the rows of those who never come back change, in the reference arm."""
         if self._reference is None:
             return None
@@ -314,7 +316,7 @@ def _column_name(level: Level, number: int, frame: pd.DataFrame) -> str:
 def _independent(wave: MNARBoost, columns: Mapping[str, np.ndarray], seen: np.ndarray) -> list[str]:
     """Name the earlier responses, but for any that a covariate repeats, as a baseline may."""
     matrix = wave._problem.features.matrix
-    spare = orthonormalize(np.column_stack([matrix, *columns.values()]), 1.0 * seen).dropped
+    spare = orthonormalize(hstack([matrix, *columns.values()]), 1.0 * seen).dropped
     return [name for j, name in enumerate(columns, matrix.shape[1]) if j not in spare]
 
 
@@ -326,6 +328,6 @@ def _without(model: MNARBoost, earlier: list[str]) -> Callable[[], PredictorSpec
     return partial(recipes.spec, layout.subset(terms))
 
 
-def _design(spec: Callable[[], PredictorSpec], frame: pd.DataFrame) -> np.ndarray:
+def _design(spec: Callable[[], PredictorSpec], frame: pd.DataFrame) -> Matrix:
     with silence():
         return spec().rows(frame).matrix

@@ -10,7 +10,7 @@ from mnarstats.formula.columns.plain import distinct
 from mnarstats.nuisance.calibration import PopulationMeans
 from mnarstats.nuisance.identification.balance import LEVEL
 from mnarstats.nuisance.solving.propensity import influence
-from mnarstats.numerics.linalg import gram
+from mnarstats.numerics.matrix import gram
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.pipeline import Corrected
 from mnarstats.results.fitted.analysis import Analysis, with_rows
@@ -78,8 +78,8 @@ class Balance:
         centred = (member - table["sample"].to_numpy()) / fit.row_sizes.sum()
         rates = -responses.weights * point.odds_decay
         effects = influence(fit.propensity, gram(centred, rates, point.gradient))
-        effects += point.through_columns(centred, rates)
-        effects -= (responses.weights * residual)[:, None] * centred
+        effects = effects + point.through_columns(centred, rates)
+        effects = effects - (responses.weights * residual)[:, None] * centred
         return table.assign(
             difference=table["reweighted"] - table["sample"],
             std_err=np.sqrt(fit.problem.survey.covariance(effects).diagonal()),

@@ -7,7 +7,9 @@ import numpy as np
 
 from mnarstats.errors import DataError
 from mnarstats.formula.terms.layout import Layout
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import Basis, orthonormalize
+from mnarstats.numerics.matrix import column_squares
 from mnarstats.support.options import listing
 
 
@@ -24,7 +26,7 @@ def require_respondents(
         )
 
 
-def require_least_squares(matrix: np.ndarray, layout: Layout, weights: np.ndarray) -> None:
+def require_least_squares(matrix: Matrix, layout: Layout, weights: np.ndarray) -> None:
     """Check the response formula's design, for a learner that fits all of it at once."""
     where, remedy = "the response formula", "Use fewer terms, or learner='componentwise'."
     require_respondents(where, layout, matrix.shape[1], int(np.count_nonzero(weights)), remedy)
@@ -35,7 +37,7 @@ def require_least_squares(matrix: np.ndarray, layout: Layout, weights: np.ndarra
         for term in layout.slices
         if term.stop - 1 in basis.dropped
         and term.stop - term.start > 1
-        and np.allclose(matrix[:, term].sum(axis=1), 1)
+        and np.allclose(matrix[:, term] @ np.ones(term.stop - term.start), 1)
         and not layout.terms[0].codes
     ]
     faulty = [j for j, column in enumerate(basis.dropped) if column not in harmless]
@@ -44,7 +46,7 @@ def require_least_squares(matrix: np.ndarray, layout: Layout, weights: np.ndarra
 
 
 def require_determined(
-    where: str, matrix: np.ndarray, basis: Basis, names: Sequence[str], unique: bool = True
+    where: str, matrix: Matrix, basis: Basis, names: Sequence[str], unique: bool = True
 ) -> None:
     """Refuse columns that are dependent among the respondents, whose `basis` is given.
 
@@ -52,17 +54,17 @@ def require_determined(
     """
     if not basis.dropped:
         return
-    sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    sizes = np.sqrt(column_squares(matrix, np.ones(len(matrix))))
     parts = np.abs(basis.null) * sizes[:, None]
-    everywhere = np.abs(matrix @ basis.null).max(axis=0) <= 1e-8 * parts.max(axis=0)
     for position, column in enumerate(basis.dropped):
-        if everywhere[position] and not unique:
+        everywhere = abs(matrix @ basis.null[:, position]).max() <= 1e-8 * parts[:, position].max()
+        if everywhere and not unique:
             continue
         involved = parts[:, position] > 1e-7 * parts[:, position].max()
         involved[column] = False
         partners = listing([names[j] for j in np.flatnonzero(involved).tolist()], 8)
         fault = f"is collinear with {partners}" if partners else "is zero"
-        if everywhere[position]:
+        if everywhere:
             raise DataError(
                 f"In {where}, the column {names[column]!r} {fault}, so the fit is undetermined. "
                 "Drop a redundant term. (Centre a covariate before taking its powers, and give "

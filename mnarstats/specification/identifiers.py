@@ -1,7 +1,5 @@
 """Find what may identify the coefficient of the response, from the formulas and the columns."""
 
-from itertools import compress
-
 import numpy as np
 
 from mnarstats.formula.complete_rows import cells_of
@@ -11,7 +9,9 @@ from mnarstats.formula.terms.layout import Layout
 from mnarstats.nuisance.identifiers import Identifiers
 from mnarstats.nuisance.instruments import Instruments
 from mnarstats.nuisance.responses import Responses
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import hstack, indicators
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.known_means import read_known_means
 from mnarstats.specification.own_variation import own_variation
@@ -46,7 +46,12 @@ def find_identifiers(
     found.shadow = own_variation([*seen, *formulas.by], missingness.columns, columns)
     if found.shadow:
         free = [not involved for involved in _involves(outcome.layout, found.shadow)]
-        found.controls = list(compress(outcome.matrix.T, free))
+        shared = {term.names for term in covariates.terms}
+        found.controls = [
+            outcome.matrix[:, span]
+            for term, span in zip(outcome.layout.terms, outcome.layout.slices, strict=True)
+            if any(free[span]) and term.names not in shared
+        ]
         found.instruments = _instruments(designs, found.shadow, outcome.matrix, free, responses)
     return found
 
@@ -56,7 +61,7 @@ def _involves(layout: Layout, names: list[str]) -> list[bool]:
 
 
 def _instruments(
-    designs: Designs, names: list[str], matrix: np.ndarray, free: list[bool], responses: Responses
+    designs: Designs, names: list[str], matrix: Matrix, free: list[bool], responses: Responses
 ) -> Instruments:
     """Take one numeric shadow variable as it is, else the part of the mean they explain."""
     first = designs.columns[names[0]]
@@ -64,7 +69,10 @@ def _instruments(
         return Instruments.of(first.to_numpy(), responses.weights)
     if by := [designs.columns[name] for name in names if name in designs.formulas.by]:
         codes, labels = cells_of(by)
-        matrix, free = np.c_[matrix, np.eye(len(labels))[codes]], free + [False] * len(labels)
+        matrix, free = (
+            hstack([matrix, indicators(codes, len(labels))]),
+            free + [False] * len(labels),
+        )
     weights = responses.respondent_weights
     coef = orthonormalize(matrix, weights).solve((weights * responses.y) @ matrix)
     index = matrix @ np.where(free, 0, coef)

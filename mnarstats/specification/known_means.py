@@ -78,7 +78,7 @@ def require_enough(known: PopulationMeans, needed: list[str], remedy: str) -> No
 def _evaluate(designs: Designs, side: Side, responses: Responses) -> tuple[np.ndarray, Layout]:
     if not any(factor.uses_response for factor in side.factors):
         design = designs.design(side)
-        return design.matrix, design.layout
+        return np.asarray(design.matrix), design.layout
     terms = designs.selection(side).response_terms
     y = np.where(responses.observed, responses.y, responses.y[responses.observed][0])
     return terms(np.arange(len(y)), y), terms.layout

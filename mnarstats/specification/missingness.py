@@ -15,23 +15,25 @@ from mnarstats.nuisance.design import (
     whiten,
 )
 from mnarstats.nuisance.responses import Responses
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import hstack
 from mnarstats.pipeline import Nuisance
 from mnarstats.specification.determinacy import require_determined
 from mnarstats.support.options import listing
 
 
 def missingness_design(
-    covariates: np.ndarray, terms: Terms, names: list[str], responses: Responses
+    covariates: Matrix, terms: Terms, names: list[str], responses: Responses
 ) -> MissingnessDesign:
     """Check the columns, and orthonormalize them."""
     raw = raw_design(covariates, terms, responses)
-    if np.isnan(matrix := raw.matrix).any():
+    matrix, k, weights = raw.matrix, covariates.shape[1], responses.respondent_weights
+    if np.isnan(np.asarray(matrix[:, k:])).any():
         raise DataError(
             "For some nonrespondents the missingness formula is undefined at the median response. "
             "Use terms in Y that are defined for every row."
         )
-    k, weights = covariates.shape[1], responses.respondent_weights
     basis, tame = ordered_basis(matrix, k, weights), tame_rows(matrix, k)
     if not tame.all() and not (calm := ordered_basis(matrix, k, weights * tame)).dropped:
         basis, weights = calm, weights * tame
@@ -58,10 +60,10 @@ def split_by_arm(
             "sensitivity(by=) gives each level one coefficient of plain Y, but the missingness "
             f"formula has {listing(labels.names[k:])}. Refit with Y alone."
         )
-    covariates, names = np.c_[design.matrix[:, :k], member], [*labels.names[:k], *arms]
+    covariates, names = hstack([design.covariates, member]), [*labels.names[:k], *arms]
     spare = orthonormalize(covariates, responses.weights).dropped
     names = [name for j, name in enumerate(names) if j not in spare] + [f"Y:{arm}" for arm in arms]
-    covariates = np.delete(covariates, spare, axis=1)
+    covariates = covariates[:, np.delete(np.arange(k + 2), spare)]
     split = missingness_design(
         covariates, lambda rows, y: member[rows] * y[:, None], names, responses
     )

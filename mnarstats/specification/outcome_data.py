@@ -9,7 +9,8 @@ from mnarstats.formula.designs import Design, Designs
 from mnarstats.nuisance.outcomes.regression import Cell
 from mnarstats.nuisance.responses import Responses
 from mnarstats.numerics.glm import Family
-from mnarstats.numerics.linalg import Basis, orthonormalize, times
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import times
 from mnarstats.specification.determinacy import require_determined, require_respondents
 
 
@@ -52,12 +53,6 @@ class DesignedOutcomeData:
         require_determined(where, matrix, basis, outcome.layout.names, unique=False)
         # A well-conditioned design needs no copy, and is often the response formula's own.
         plain = keep_terms or not (
-            basis.dropped or np.tril(basis.transform, -1).any() or _is_skewed(basis)
+            basis.dropped or np.tril(basis.transform, -1).any() or basis.inflation > 3e4
         )
         return Cell(rows, matrix if plain else times(matrix, basis.transform), label or "the data")
-
-
-def _is_skewed(basis: Basis) -> bool:
-    return bool(
-        np.linalg.cond(basis.transform / np.linalg.norm(basis.transform, axis=1)[:, None]) > 300
-    )

@@ -18,6 +18,7 @@ from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.routes import choose_route
 from mnarstats.nuisance.routes.fixed import AtRandom, Fixed
 from mnarstats.nuisance.routes.interface import Dependence
+from mnarstats.numerics.compact import Matrix
 from mnarstats.pipeline import Nuisance
 from mnarstats.specification.arguments import Arguments
 from mnarstats.specification.determinacy import require_respondents
@@ -27,7 +28,7 @@ from mnarstats.specification.missingness import missingness_design
 from mnarstats.specification.outcome_data import DesignedOutcomeData
 
 
-def make_features(matrix: np.ndarray, layout: Layout, side: Side) -> Features:
+def make_features(matrix: Matrix, layout: Layout, side: Side) -> Features:
     """Describe the response formula's design to the learners."""
     smooth = tuple(len(t.codes) == 1 and t.codes[0].startswith("bs(") for t in layout.terms)
     place = {frozenset(factor.code for factor in term): j for j, term in enumerate(side.terms)}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mnarstats.errors import StorageError
 from mnarstats.storage.schema import KINDS, migrate
@@ -44,6 +45,8 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
         return "dict", [list(pair) for pair in value.items()]
     if isinstance(value, bytes):
         return "bytes", [value.hex()]
+    if isinstance(value, sparse.csr_array):
+        return "sparse", [value.data, value.indices, value.indptr, value.shape]
     if isinstance(value, pd.Interval):
         return "interval", [value.left, value.right, value.closed]
     if isinstance(value, pd.Period):
@@ -77,11 +80,18 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
     )
 
 
+def _sparse(*parts: Any) -> sparse.csr_array:
+    matrix = sparse.csr_array(parts[:3], shape=parts[3])
+    matrix.check_format()  # SciPy would follow a damaged position out of the array.
+    return matrix
+
+
 _BUILDERS: dict[str, Any] = {
     "array": lambda dtype, shape, flat: np.array(flat, dtype=dtype).reshape(shape),
     "tuple": lambda *items: items,
     "dict": lambda *pairs: dict(pairs),
     "bytes": bytes.fromhex,
+    "sparse": _sparse,
     "interval": pd.Interval,
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "timestamp": pd.Timestamp,

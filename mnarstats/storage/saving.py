@@ -197,7 +197,8 @@ def _restored(name: str, value: Any, visible: Mapping[str, Any]) -> Any:
 def _probe(spec: PredictorSpec, spread_out: bool) -> np.ndarray:
     numbers = {name: kind.quartiles for name, kind in spec.types.items() if kind.quartiles}
     with silence():
-        return spec.rows(spec.typical(5, **numbers) if spread_out else spec.typical()).matrix
+        rows = spec.rows(spec.typical(5, **numbers) if spread_out else spec.typical())
+    return np.asarray(rows.matrix)
 
 
 def _check(spec: PredictorSpec) -> np.ndarray | None:

@@ -1,12 +1,14 @@
 """A sampling design: variances of totals, replicate weights, and folds."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from mnarstats.numerics.linalg import gram
-from mnarstats.numerics.row_blocks import RowBlocks, blocks
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import column_sums, gathered, gram, scatter, sum_by, whole
+from mnarstats.numerics.row_blocks import RowBlocks
 from mnarstats.support.options import number
 from mnarstats.survey.replicates import Replicates
 
@@ -72,45 +74,48 @@ class Survey:
         skipped = (self.sizes == 1) & (True if self.fraction is None else self.fraction < 1)
         return float(1 - skipped[np.unique(self.stratum[units])].mean())
 
+    @cached_property
+    def _all_measured(self) -> float:
+        return self.measured()
+
     def domain_factor(self, inside: np.ndarray) -> float:
         """Return what a domain's variance is multiplied by, if it averages its own strata."""
         if self.lonely != "average" or not (own := self.measured(inside)):
             return 1.0
-        return self.measured() / own
+        return self._all_measured / own
 
     @property
     def n_used(self) -> int:
         """The number of units with a row in use."""
         return int(np.count_nonzero(np.bincount(self.unit)))
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The number of units in each stratum."""
         return np.bincount(self.stratum)
 
-    def covariance(self, contributions: np.ndarray | RowBlocks, finite: bool = False) -> np.ndarray:
+    def covariance(self, contributions: Matrix | RowBlocks, finite: bool = False) -> np.ndarray:
         """Estimate the covariance of the column totals of a matrix with one row per row.
 
         Only if `finite` does the population's size count: it takes nothing from nonresponse.
         """
         if self.replicates is not None:
-            rows = np.asarray(contributions)
-            root = self.replicates.root(self.replicates.factors.T @ rows, rows.sum(axis=0))
+            rows = whole(contributions)
+            root = self.replicates.root(self.replicates.factors.T @ rows, column_sums(rows))
             return root @ root.T
         n, units = len(self.unit), len(self.stratum)
         left = 1 - self.fraction if finite and self.fraction is not None else np.ones(1)
         if n == units and self.df == np.inf:
-            return _scatter(contributions) * (left[0] * n / (n - 1))
-        totals, sizes = _sum_by(self.unit, units, np.asarray(contributions)), self.sizes
-        means = _sum_by(self.stratum, len(sizes), totals) / sizes[:, None]
+            return scatter(contributions) * (left[0] * n / (n - 1))
+        totals, sizes = sum_by(self.unit, units, whole(contributions)), self.sizes
+        means = np.asarray(sum_by(self.stratum, len(sizes), totals)) / sizes[:, None]
         scale = left * sizes / np.maximum(sizes - 1, 1)
         if (alone := (sizes == 1) & (left > 0)).any():
             if self.lonely == "adjust":
-                means[alone] = totals.mean(axis=0)
+                means[alone] = column_sums(totals) / units
             elif self.lonely == "average":
-                scale /= self.measured()
-        centred = (totals - means[self.stratum]) * np.sqrt(scale)[self.stratum, None]
-        return centred.T @ centred
+                scale /= self._all_measured
+        return gram((totals - gathered(means, self.stratum)) * np.sqrt(scale)[self.stratum, None])
 
     def variance(self, contributions: np.ndarray) -> float:
         """Estimate the variance of one total."""
@@ -170,25 +175,6 @@ class Survey:
         np.minimum.at(first, unit, rank)
         luck = rng.random(len(used))[np.argsort(np.argsort(first))]
         return (np.argsort(np.lexsort((luck, self.stratum[used]))) % n_folds)[unit]
-
-
-def _scatter(matrix: np.ndarray | RowBlocks) -> np.ndarray:
-    """Sum the rows' products about their mean in one pass: within blocks, then between them."""
-    within, means, sizes = [], [], []
-    for rows in blocks(len(matrix)):
-        block = matrix[rows]
-        means.append(block.mean(axis=0))
-        sizes.append(len(block))
-        centred = block - means[-1]
-        within.append(centred.T @ centred)
-    if len(within) == 1:
-        return within[0]
-    return sum(within) + gram(means - np.average(means, 0, sizes), np.array(sizes))
-
-
-def _sum_by(groups: np.ndarray, n_groups: int, values: np.ndarray) -> np.ndarray:
-    n = len(groups)
-    return sparse.csc_array((np.ones(n), groups, np.arange(n + 1)), shape=(n_groups, n)) @ values
 
 
 def effective_size(weights: np.ndarray) -> float:

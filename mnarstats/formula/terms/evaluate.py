@@ -250,7 +250,7 @@ def _settle(value: Any, factor: Factor, table: Table) -> Value:
         if marked and value.levels is not None:
             levels = value.levels if hasattr(value.levels, "__len__") else [*value.levels]
             if not hasattr(value.contrast, "matrix") and not np.ndim(value.contrast):
-                require_size(label, n, len(levels) - 1)
+                require_size(label, n, len(levels) - 1, 1)
             value = replace(value, levels=[*levels])
     except (TypeError, ValueError, MemoryError) as error:
         raise _explained(error, factor, table) from None

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import patsy
 from patsy.builtins import C
+from scipy import sparse
 
 from mnarstats.errors import FormulaError
-from mnarstats.formula.limits import require_size
+from mnarstats.formula.limits import as_codes, require_size
 from mnarstats.formula.terms.evaluate import Learned
+from mnarstats.numerics.compact import Matrix, diagonal, summed
+from mnarstats.numerics.parts import Part, dense
 
 # Factor codes to multiply, each with its contrast matrix if it has levels.
-Product = tuple[tuple[str, np.ndarray | None], ...]
+Product = tuple[tuple[str, np.ndarray | sparse.csr_array | None], ...]
 
 
 @dataclass(frozen=True)
@@ -61,24 +64,75 @@ class Layout:
         """Keep some terms, coded as they are here."""
         return Layout(tuple(terms), {c: self.factors[c] for term in terms for c in term.codes})
 
-    def assemble(self, values: dict[str, np.ndarray], n: int) -> np.ndarray:
+    @property
+    def n_held(self) -> int:
+        """The numbers that a row of the design takes, if long factors are held as codes."""
+        products = (product for term in self.terms for product in term.products)
+        return sum(math.prod(self._widths(p, levels=not _is_coded(p))) for p in products)
+
+    def _widths(self, product: Product, levels: bool = True) -> list[int]:
+        return [
+            self.factors[code].width if contrast is None else contrast.shape[1] if levels else 1
+            for code, contrast in product
+        ]
+
+    def assemble(self, values: dict[str, np.ndarray], n: int) -> Matrix:
         """Multiply evaluated factors into the design matrix.
 
         A factor that is copied as it is becomes, in `values`, a view of that copy.
         """
-        matrix = np.empty((n, len(self.names)), order="F")
-        start = 0
-        for product in (product for term in self.terms for product in term.products):
+        products = [product for term in self.terms for product in term.products]
+        widths = [math.prod(self._widths(product)) for product in products]
+        coded = [_is_coded(product) for product in products]
+        plain, width = np.flatnonzero(~np.repeat(np.array(coded, bool), widths)), sum(widths)
+        numbers, start = np.empty((n, len(plain)), order="F"), 0
+        for product in (product for product in products if not _is_coded(product)):
             block = np.ones((1, 1))
             for position, (code, contrast) in enumerate(product):
-                part = values[code] if contrast is None else contrast[values[code]]
+                part = values[code] if contrast is None else dense(contrast)[values[code]]
                 # The first factor varies fastest, as in patsy's column names.
                 block = (part[:, :, None] * block[:, None, :]).reshape(n, -1) if position else part
-            matrix[:, start : start + block.shape[1]] = block
+            numbers[:, start : start + block.shape[1]] = block
             if len(product) == 1 and product[0][1] is None and block.shape[1] > 1:
-                values[product[0][0]] = matrix[:, start : start + block.shape[1]]
+                values[product[0][0]] = numbers[:, start : start + block.shape[1]]
             start += block.shape[1]
-        return matrix
+        if not any(coded):
+            return numbers
+        places = diagonal(np.ones(width))
+        parts = [Part(numbers, places[plain])] if len(plain) else []
+        for product, stop, size in zip(products, np.cumsum(widths), widths, strict=True):
+            if _is_coded(product):
+                parts += _coded_parts(product, values, places[stop - size : stop])
+        return summed(parts, (n, width))
+
+
+def _is_coded(product: Product) -> bool:
+    shapes = [contrast.shape for _, contrast in product if contrast is not None]
+    cells, columns = (math.prod(shape[axis] for shape in shapes) for axis in (0, 1))
+    # A user's own contrasts may give few columns for very many cells.
+    return bool(shapes) and as_codes(columns) and cells <= 16 * columns
+
+
+def _coded_parts(
+    product: Product, values: dict[str, np.ndarray], places: sparse.csr_array
+) -> list[Part]:
+    """Give one part for each product of numeric columns; all share the codes of the cells."""
+    cells: Any = None
+    pieces: list[tuple[Any, np.ndarray | None]] = [(sparse.csr_array([[1.0]]), None)]
+    for code, contrast in product[::-1]:
+        value = values[code]
+        choices: list[tuple[Any, np.ndarray | None]] = [(contrast, None)]
+        if contrast is None:
+            choices = list(zip(np.eye(value.shape[1])[:, None], value.T, strict=True))
+        else:
+            value = value.astype(np.intp, copy=False)
+            cells = value if cells is None else cells * contrast.shape[0] + value
+        pieces = [
+            (sparse.kron(table, more, "csr"), by if to is None else to if by is None else by * to)
+            for table, by in pieces
+            for more, to in choices
+        ]
+    return [Part(cells, sparse.csr_array(table @ places), scale) for table, scale in pieces]
 
 
 def check_size(
@@ -87,7 +141,7 @@ def check_size(
     """Refuse a design that would be too large, from its levels alone."""
     # An interaction spans its margins too, whether or not the formula names them.
     counted: set[frozenset[str]] = {frozenset()} if intercept else set()
-    total, widest = int(intercept), (0, "")
+    total, n_held, widest = int(intercept), int(intercept), (0, "")
     for term in terms:
         fixed, levels = {}, {}
         for part in term:
@@ -98,14 +152,18 @@ def check_size(
             elif len(part.levels) > 1:
                 levels[code] = len(part.levels)
         label, width = ":".join(part.factor.label for part in term), math.prod(fixed.values())
-        require_size(label, n, span := width * math.prod(levels.values()))
+        # Terms in Y are evaluated at many responses, and always in full.
+        in_full = any(part.factor.uses_response for part in term)
+        require_size(label, n, span := width * math.prod(levels.values()), width)
         widest = max(widest, (span, label))
         for size in range(len(levels) + 1):
             for margin in itertools.combinations(levels, size):
                 if (block := frozenset([*fixed, *margin])) not in counted:
                     counted.add(block)
-                    total += width * math.prod(levels[code] - 1 for code in margin)
-        require_size(widest[1], n, total)
+                    columns = math.prod(levels[code] - 1 for code in margin)
+                    total += width * columns
+                    n_held += width * (1 if as_codes(columns) and not in_full else columns)
+        require_size(widest[1], n, total, n_held)
 
 
 def lay_out(
@@ -135,7 +193,9 @@ def lay_out(
         return by_label[factor.name()].factor.code
 
     def product(subterm: Any) -> Product:
-        matrices = {factor: c.matrix for factor, c in subterm.contrast_matrices.items()}
+        matrices = {
+            factor: _compressed(c.matrix) for factor, c in subterm.contrast_matrices.items()
+        }
         return tuple((code(factor), matrices.get(factor)) for factor in subterm.factors)
 
     names = info.column_names
@@ -149,3 +209,9 @@ def lay_out(
         for term, subterms in info.term_codings.items()
     )
     return Layout(coded_terms, {part.factor.code: part for part in by_label.values()})
+
+
+def _compressed(contrast: np.ndarray) -> np.ndarray | sparse.csr_array:
+    """Keep only the entries of a long factor's contrasts that are not zero, if they are few."""
+    few = as_codes(len(contrast)) and np.count_nonzero(contrast) <= 2 * len(contrast)
+    return sparse.csr_array(contrast) if few else contrast

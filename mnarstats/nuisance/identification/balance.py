@@ -8,8 +8,9 @@ from scipy import linalg
 from mnarstats.nuisance.instruments import Instruments
 from mnarstats.nuisance.solving.gmm import MAX_ODDS, MomentPoint
 from mnarstats.nuisance.solving.newton import Solution
-from mnarstats.numerics.linalg import gram, rough_inverse_root, times
-from mnarstats.numerics.row_blocks import RowBlocks
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import rough_inverse_root
+from mnarstats.numerics.matrix import column_sums, gram, lazily, times, whole
 from mnarstats.survey.design import Survey
 
 LEVEL = 0.05
@@ -42,11 +43,9 @@ def balance_test(solution: Solution, shadow: Instruments | None, survey: Survey)
         )
         slopes = root.T @ gram(columns, point.scale * point.odds_decay, point.gradient)
 
-        def rows(combination: np.ndarray, absent: bool = False) -> np.ndarray:
+        def rows(combination: np.ndarray, absent: bool = False) -> Matrix:
             each, mixed = point.scale * point.residual, root @ combination
-            return np.asarray(
-                RowBlocks(len(each), lambda some: each[some, None] * times(columns[some], mixed))
-            )
+            return whole(lazily(columns, lambda at: each[at, None] * times(columns[at], mixed)))
 
     # The directions that move one penalised coefficient each, and those that move none.
     prior, n_free = equation.prior, solution.n_free
@@ -58,5 +57,5 @@ def balance_test(solution: Solution, shadow: Instruments | None, survey: Survey)
         return Test()
     terms, shrunk = rows(contrasts), contrasts.T @ slopes @ bends
     # A penalised coefficient is moved back to 0, and may be as far from that as its prior says.
-    totals = terms.sum(axis=0) - shrunk @ prior @ point.phi
+    totals = column_sums(terms) - shrunk @ prior @ point.phi
     return Test(*survey.test(totals, survey.covariance(terms) + shrunk @ shrunk.T))

@@ -8,6 +8,7 @@ import numpy as np
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.newton import Solution
 from mnarstats.nuisance.solving.profile import Profile
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import residuals_on
 from mnarstats.survey.design import Survey, critical_value
 
@@ -45,7 +46,7 @@ class FirstStage:
 
 
 def first_stage(
-    equation: Equation, survey: Survey, n_free: int, controls: Sequence[np.ndarray] = ()
+    equation: Equation, survey: Survey, n_free: int, controls: Sequence[Matrix] = ()
 ) -> FirstStage:
     """Regress each free varying column on its expectation, net of the rest; keep the weakest.
 
@@ -56,11 +57,11 @@ def first_stage(
     design, weights = equation.design, equation.responses.respondent_weights
     k, free = design.n_fixed, equation.terms_in_y(n_free)
     expected = equation.expected[:, free.start - k : free.stop - k]
-    known = [*design.matrix[:, :k].T, *controls]
+    known = [design.covariates, *controls]
     stages = []
     for j, position in enumerate(free):
         columns = [*known, *np.delete(expected, j, axis=1).T]
-        pair = expected[:, j], design.matrix[:, position]
+        pair = expected[:, j], design.varying[:, position - k]
         (signal, target), rank = residuals_on(columns, weights, pair)
         df = max(equation.n_params - rank, 1)
         size = weights @ signal**2

@@ -11,8 +11,10 @@ from mnarstats.nuisance.outcomes.base import Outcome, OutcomeData, OutcomeModel
 from mnarstats.nuisance.outcomes.nonrespondents import Differentiable, Influence
 from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.solving.equation import Point
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.glm import Family, fit_glm
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import gram, hstack
 
 _VALUES = np.array([0.0, 1.0])
 
@@ -22,7 +24,7 @@ class BernoulliLaw:
 
     parametric = True
 
-    def __init__(self, design: np.ndarray, responses: Responses, family: Family) -> None:
+    def __init__(self, design: Matrix, responses: Responses, family: Family) -> None:
         self.design, self.n_params = design, design.shape[1]
         self.log_odds = design @ fit_glm(design, responses.y, responses.respondent_weights, family)
         self.mean, self.variance = family.mean(self.log_odds), family.variance(self.log_odds)
@@ -42,7 +44,7 @@ class BernoulliLaw:
 class BernoulliDensity:
     """The regression's design."""
 
-    design: np.ndarray
+    design: Matrix
     family: Family
 
     def fit(self, responses: Responses) -> BernoulliLaw:
@@ -64,24 +66,19 @@ class Tilted(Differentiable):
         """Return quantiles for some rows."""
         return 1.0 * (levels > 1 - self.mean[rows, None])
 
-    def influence(self, loadings: np.ndarray) -> Influence:
+    def influence(self, loadings: Matrix) -> Influence:
         """Differentiate through the regression, and through the odds at both values."""
         law, equation = self.law, self.point.equation
         responses, design, link = equation.responses, equation.design, equation.link
         loadings = loadings * (self.mean * (1 - self.mean))[:, None]
         weights = responses.respondent_weights
-        pull = law.design @ orthonormalize(law.design, weights * law.variance).solve(
-            law.design.T @ loadings
-        )
-        rates = (link.log_cdf_derivatives(self.eta)[0] + link.log_cdf_derivatives(-self.eta)[0]) * [
-            1,
-            -1,
-        ]
-        moved = np.c_[
-            rates.sum(axis=1)[:, None] * design.matrix[:, : design.n_fixed],
-            np.einsum("ik,ikj->ij", rates, self.varying),
-        ]
-        return Influence((weights * (responses.y - law.mean))[:, None] * pull, loadings.T @ moved)
+        pull = orthonormalize(law.design, weights * law.variance).pull(law.design, loadings)
+        rates = link.log_cdf_derivatives(self.eta)[0] + link.log_cdf_derivatives(-self.eta)[0]
+        rates *= [1, -1]
+        in_y = np.einsum("ik,ikj->ij", rates, self.varying)
+        moved = hstack([design.covariates, in_y], [rates.sum(axis=1)])
+        errors = weights * (responses.y - law.mean)
+        return Influence(errors[:, None] * pull, gram(loadings, None, moved))
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,10 @@ from mnarstats.nuisance.outcomes.base import Outcome, OutcomeData, OutcomeModel
 from mnarstats.nuisance.outcomes.nonrespondents import Differentiable, Influence
 from mnarstats.nuisance.outcomes.regression import NormalDensity
 from mnarstats.nuisance.solving.equation import Point
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.glm import Family, fit_glm
-from mnarstats.numerics.linalg import orthonormalize, take_rows, times
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import take_rows, times
 from mnarstats.numerics.pinball import minimise_pinball
 from mnarstats.numerics.quantiles import weighted_quantile
 from mnarstats.support.options import check_fields
@@ -30,22 +32,20 @@ class Empirical(Differentiable):
 
     uses_weights = True
 
-    def __init__(self, design: np.ndarray, point: Point, inverse_propensity: np.ndarray) -> None:
+    def __init__(self, design: Matrix, point: Point, inverse_propensity: np.ndarray) -> None:
         self._weigh(design, point, inverse_propensity)
         self.basis = orthonormalize(design, self.weights)
         self.mean = design @ self.basis.solve((self.weights * self.y) @ design)
 
-    def _weigh(self, design: np.ndarray, point: Point, inverse_propensity: np.ndarray) -> None:
+    def _weigh(self, design: Matrix, point: Point, inverse_propensity: np.ndarray) -> None:
         responses = point.equation.responses
         self.design, self.y, self.sampled = design, responses.y, responses.respondent_weights
         # The floor keeps groups without nonrespondents in the regression.
         self.weights = self.sampled * np.maximum(inverse_propensity - 1, 1e-9)
 
-    def influence(self, loadings: np.ndarray) -> Influence:
+    def influence(self, loadings: Matrix) -> Influence:
         """Differentiate the regression, whose weights are the final ones less the sampling ones."""
-        moved = (self.y - self.mean)[:, None] * (
-            self.design @ self.basis.solve(self.design.T @ loadings)
-        )
+        moved = (self.y - self.mean)[:, None] * self.basis.pull(self.design, loadings)
         return Influence(-self.sampled[:, None] * moved, on_weights=moved)
 
     @cached_property
@@ -66,7 +66,7 @@ class Linked(Empirical):
     """The same under a link, which keeps the mean in range. Errors are then ratios to the mean."""
 
     def __init__(
-        self, design: np.ndarray, family: Family, point: Point, inverse_propensity: np.ndarray
+        self, design: Matrix, family: Family, point: Point, inverse_propensity: np.ndarray
     ) -> None:
         self._weigh(design, point, inverse_propensity)
         given = point.equation.responses.exposure
@@ -76,7 +76,7 @@ class Linked(Empirical):
         self.basis = orthonormalize(design, self.weights * self.rate)
         self.binary = family.link == "logit"
 
-    def influence(self, loadings: np.ndarray) -> Influence:
+    def influence(self, loadings: Matrix) -> Influence:
         """Differentiate the regression."""
         return super().influence(self.rate[:, None] * loadings)
 

@@ -9,7 +9,8 @@ from scipy import special
 
 from mnarstats.nuisance.outcomes.regression import NormalLaw
 from mnarstats.nuisance.solving.equation import ClosedForm, Point
-from mnarstats.numerics.linalg import gram
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import gathered, gram
 
 GRID = np.linspace(-8, 8, 97)
 
@@ -17,9 +18,9 @@ GRID = np.linspace(-8, 8, 97)
 class Influence(NamedTuple):
     """Each row's own influence on some sums, and their derivatives in `phi` and in the weights."""
 
-    direct: np.ndarray
+    direct: Matrix
     through_phi: np.ndarray | float = 0.0
-    on_weights: np.ndarray | None = None
+    on_weights: Matrix | None = None
 
 
 class Nonrespondents(ABC):
@@ -44,7 +45,7 @@ class Differentiable(Nonrespondents):
     complete = True
 
     @abstractmethod
-    def influence(self, loadings: np.ndarray) -> Influence:
+    def influence(self, loadings: Matrix) -> Influence:
         """Linearise `loadings' mean`."""
 
 
@@ -61,7 +62,7 @@ class Joint(Differentiable):
         """Return `size` values for each of some rows, and their probabilities."""
 
     @abstractmethod
-    def slopes(self, rows: np.ndarray, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    def slopes(self, rows: np.ndarray, values: np.ndarray, terms: np.ndarray) -> Matrix:
         """Differentiate in `phi` each row's sum of `terms` times the log density at `values`."""
 
 
@@ -79,19 +80,21 @@ class Shifted(Differentiable):
         spread = np.sqrt(self.normal.variance[rows, None])
         return self.mean[rows, None] + spread * special.ndtri(levels)
 
-    def influence(self, loadings: np.ndarray, on_spread: np.ndarray | None = None) -> Influence:
+    def influence(self, loadings: Matrix, on_spread: Matrix | None = None) -> Influence:
         """Linearise `loadings' mean`, plus `on_spread'` the standard deviation if given."""
         normal, n, equation = self.normal, len(loadings), self.point.equation
         responses, g = equation.responses, np.broadcast_to(self.point.g, n)
         errors, direct = responses.y - normal.mean, normal.pull(loadings)
         direct *= errors[:, None]
-        for cell, _ in normal.fits:
+        on_variance, cells = np.empty((len(normal.fits), loadings.shape[1])), np.zeros(n, np.intp)
+        for k, (cell, _) in enumerate(normal.fits):
             rows = cell.rows
-            on_variance = -(g[rows] @ loadings[rows])
+            cells[rows] = k
+            on_variance[k] = -(g[rows] @ loadings[rows])
             if on_spread is not None:
-                on_variance += normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
-            on_variance /= responses.weights[rows] @ responses.observed[rows]
-            direct[rows] += np.outer(errors[rows] ** 2 - normal.variance[rows], on_variance)
+                on_variance[k] += normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
+            on_variance[k] /= responses.weights[rows] @ responses.observed[rows]
+        direct = direct + gathered(on_variance, cells) * (errors**2 - normal.variance)[:, None]
         direct *= responses.respondent_weights[:, None]
         through_phi = np.zeros((loadings.shape[1], len(self.point.phi)))
         slope = np.broadcast_to(self.point.slope, (n, equation.design.n_varying))

@@ -9,7 +9,9 @@ from numpy.polynomial.hermite_e import hermegauss
 from mnarstats.errors import DataError
 from mnarstats.nuisance.law import N_NODES, Nodes, Tilt
 from mnarstats.nuisance.responses import Responses
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import Basis, orthonormalize
+from mnarstats.numerics.matrix import in_rows
 
 _rule = functools.cache(hermegauss)
 
@@ -22,7 +24,7 @@ class Cell:
     """Rows that share a regression, and their design."""
 
     rows: np.ndarray | slice
-    design: np.ndarray
+    design: Matrix
     label: str = "all rows"
 
 
@@ -47,12 +49,10 @@ class NormalLaw:
         mean = self.mean - shift
         return Tilt(g * (shift / 2 - mean), mean, self.variance, mean - shift)
 
-    def pull(self, loadings: np.ndarray) -> np.ndarray:
+    def pull(self, loadings: Matrix) -> Matrix:
         """Return how `loadings' mean` moves with each row's response, per unit of its weight."""
-        pulls = np.empty(loadings.shape)
-        for cell, basis in self.fits:
-            pulls[cell.rows] = cell.design @ basis.solve(cell.design.T @ loadings[cell.rows])
-        return pulls
+        pulls = [(c.rows, basis.pull(c.design, loadings[c.rows])) for c, basis in self.fits]
+        return in_rows(pulls, len(loadings))
 
     def nodes(self) -> Nodes:
         """Return the full rule's nodes."""
@@ -107,7 +107,7 @@ class NormalDensity:
 
 
 def _regress(
-    design: np.ndarray, y: np.ndarray, weights: np.ndarray, label: str
+    design: Matrix, y: np.ndarray, weights: np.ndarray, label: str
 ) -> tuple[Basis, np.ndarray, float]:
     basis = orthonormalize(design, weights)
     if np.count_nonzero(weights) <= basis.rank:
@@ -119,9 +119,7 @@ def _regress(
     return basis, fitted, float(weights @ (y - fitted) ** 2 / weights.sum())
 
 
-def _stepwise(
-    design: np.ndarray, y: np.ndarray, weights: np.ndarray, terms: TermColumns
-) -> list[int]:
+def _stepwise(design: Matrix, y: np.ndarray, weights: np.ndarray, terms: TermColumns) -> list[int]:
     """Add or drop one term at a time while AIC falls, keeping the margins of interactions."""
     used = weights > 0
     design, y, weights = design[used], y[used], weights[used]

@@ -11,7 +11,7 @@ from mnarstats.nuisance.routes.interface import Dependence, Parts, Reads, Reques
 from mnarstats.nuisance.routes.known_means import KnownMeans
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.gmm import Moments
-from mnarstats.numerics.linalg import gram
+from mnarstats.numerics.matrix import gram
 from mnarstats.numerics.quantiles import normal_scores, score_knots
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes

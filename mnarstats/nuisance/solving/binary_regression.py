@@ -4,11 +4,13 @@ import numpy as np
 from scipy import linalg, optimize
 
 from mnarstats.nuisance.links import Link
-from mnarstats.numerics.linalg import gram, solve_square
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import solve_square, symmetric_root
+from mnarstats.numerics.matrix import gram, row_squares
 
 
 def maximise(
-    matrix: np.ndarray,
+    matrix: Matrix,
     offset: np.ndarray | float,
     observed: np.ndarray,
     weights: np.ndarray,
@@ -50,13 +52,14 @@ def maximise(
     return coef
 
 
-def _newton(
-    matrix: np.ndarray, weights: np.ndarray, ridge: float, gradient: np.ndarray
-) -> np.ndarray:
+def _newton(matrix: Matrix, weights: np.ndarray, ridge: float, gradient: np.ndarray) -> np.ndarray:
     identity = np.eye(len(gradient))
     hessian = gram(matrix, weights) + ridge * identity
     if hessian.trace() < 1e5 * weights.sum():
         return solve_square(hessian, gradient)
     # A wild row's square would round the other rows away.
-    stacked = np.vstack([matrix * np.sqrt(weights)[:, None], np.sqrt(ridge) * identity])
+    far = weights * row_squares(matrix) > 1e5 * weights.mean()
+    calm = symmetric_root(gram(matrix, weights * ~far))
+    wild = np.asarray(matrix[far]) * np.sqrt(weights[far, None])
+    stacked = np.vstack([wild, calm.T, np.sqrt(ridge) * identity])
     return linalg.cho_solve((np.linalg.qr(stacked, mode="r"), False), gradient)

@@ -14,7 +14,8 @@ from mnarstats.nuisance.law import N_NODES, Law, Nodes, Tilt
 from mnarstats.nuisance.links import MAX_LOG_ODDS, Link
 from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.solving.integrals import integrate
-from mnarstats.numerics.linalg import gram, times
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import gram, lazily, times
 from mnarstats.numerics.row_blocks import RowBlocks
 from mnarstats.survey.design import Survey
 
@@ -108,7 +109,7 @@ class Equation:
         if n < _LARGE or rule is None:
             return self.nodes
         rows = np.arange(0, n, n // 200)
-        index = self.design.matrix[rows, : self.n_fixed] @ (
+        index = self.design.covariates[rows] @ (
             np.zeros(self.n_fixed) if phi is None else phi[: self.n_fixed]
         )
 
@@ -133,7 +134,7 @@ class Equation:
     def eta_on(self, varying: np.ndarray, phi: np.ndarray) -> np.ndarray:
         """Return the linear predictor at every row's nodes."""
         k = self.design.n_fixed
-        return (self.design.matrix[:, :k] @ phi[:k])[:, None] + np.einsum(
+        return (self.design.covariates @ phi[:k])[:, None] + np.einsum(
             "ikj,j->ik", varying, phi[k:]
         )
 
@@ -200,27 +201,27 @@ class Point:
         return link.odds_decay(self.eta) * self.equation.responses.observed
 
     @property
-    def gradient(self) -> np.ndarray:
+    def gradient(self) -> Matrix:
         """The derivative of each respondent's linear predictor in `phi`."""
         return self.equation.design.matrix
 
-    def through_columns(self, values: np.ndarray, rates: np.ndarray) -> np.ndarray | float:
+    def through_columns(self, values: Matrix, rates: np.ndarray) -> Matrix | float:
         """Return each row's influence on `sum(rates * values * eta)`, through estimated columns."""
         return 0.0
 
-    def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray | RowBlocks:
+    def rows(self, combination: np.ndarray, absent: bool = False) -> Matrix | RowBlocks:
         """Combine each row's terms of the first equations: as they are, or had it been `absent`."""
         matrix, k = self.equation.design.matrix[:, : len(combination)], self.equation.n_fixed
         each = self.scale if absent else self.scale * self.residual
 
-        def make(some: slice) -> np.ndarray:
+        def make(some: slice) -> Matrix:
             terms = times(matrix[some], combination)
-            for column, by in zip(self.shift[some].T, combination[k:], strict=False):
-                terms += np.outer(by, column).T
+            if n_in_y := len(combination[k:]):
+                terms = terms + times(self.shift[some, :n_in_y], combination[k:])
             terms *= each[some, None]
             return terms
 
-        return RowBlocks(len(matrix), make)
+        return lazily(matrix, make)
 
     def along(self, weights: np.ndarray) -> np.ndarray:
         """Sum the directions."""
@@ -228,7 +229,7 @@ class Point:
         total[self.equation.n_fixed :] += weights @ self.shift
         return total
 
-    def cross(self, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def cross(self, weights: np.ndarray, right: Matrix) -> np.ndarray:
         """Sum the directions' products with other columns."""
         total = gram(self.equation.design.matrix, weights, right)
         total[self.equation.n_fixed :] += (self.shift.T * weights) @ right
@@ -237,7 +238,7 @@ class Point:
     @property
     def direction(self) -> np.ndarray:
         """The directions in full, which the solver avoids since they are as large as the design."""
-        direction = self.equation.design.matrix.copy(order="F")
+        direction = np.array(self.equation.design.matrix, order="F")
         direction[:, self.equation.n_fixed :] += self.shift
         return direction
 
@@ -307,17 +308,14 @@ class _Quadrature(Point):
         self.varying, log_mass = equation.enough_nodes(phi)
         self._parts = integrate(link, equation.eta_on(self.varying, phi), log_mass)
         self.damping = self._parts[2]
-        self.shift = (
-            np.einsum("ik,ikj->ij", self._parts[0], self.varying)
-            - design.matrix[:, design.n_fixed :]
-        )
+        self.shift = np.einsum("ik,ikj->ij", self._parts[0], self.varying) - design.varying
         self._sum_up()
 
     def _jacobian(self) -> np.ndarray:
         design, varying, (above, below, _, slopes) = self.equation.design, self.varying, self._parts
-        k, weighted = design.n_fixed, self.scale * self.residual
+        weighted = self.scale * self.residual
         fixed, (above, below) = (
-            design.matrix[:, :k],
+            design.covariates,
             (mass * slope for mass, slope in zip((above, below), slopes(), strict=True)),
         )
         first, second = (np.einsum("ik,ikj->ij", mass, varying) for mass in (above, below))

@@ -14,7 +14,9 @@ from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.solving.binary_regression import maximise
 from mnarstats.nuisance.solving.equation import Point
 from mnarstats.nuisance.solving.objective import Objective
-from mnarstats.numerics.linalg import gram, rough_inverse_root, take_rows, times
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import rough_inverse_root
+from mnarstats.numerics.matrix import gram, hstack, take_rows, times, whole
 
 # One huge weight would otherwise switch off the very moments that reject it.
 MAX_ODDS = 10
@@ -29,6 +31,10 @@ class Moments(Objective):
     `penalties` are prior standard deviations of the terms in the response but the last. A refit
     moves their `centre`, in those units.
     """
+
+    plain: Matrix
+    instruments: Matrix
+    base: Matrix
 
     def __init__(
         self,
@@ -47,9 +53,8 @@ class Moments(Objective):
         if penalties is not None:
             self.prior = design.transform[k:-1] / (link.per_logit * penalties[:, None])
         if known and ratio:
-            self.plain = self.instruments = np.c_[np.ones(len(seen)), known.gaps]
-            self.base, self.n_own = -self.instruments, 0
-            self.base[:, 0] += ratio
+            self.plain = self.instruments = columns = np.c_[np.ones(len(seen)), known.gaps]
+            self.base, self.n_own = ratio * np.eye(1, columns.shape[1])[0] - columns, 0
             eta = np.full(len(seen), -link.per_logit * np.log(ratio - 1))
         else:
             eta = self._compare(shadow, known)
@@ -74,7 +79,8 @@ class Moments(Objective):
         )
         first = self.minimise(start, len(start))[0]
         spread = self.base - np.minimum(first.odds, MAX_ODDS)[:, None] * self.instruments
-        spread[:, 0] -= ratio
+        if ratio:
+            spread = spread - ratio * np.eye(1, spread.shape[1])[0]
         self.root = rough_inverse_root(spread, weights)
         self.best, self.solved = self.minimise(first.phi, len(start))
 
@@ -87,7 +93,7 @@ class Moments(Objective):
         """The respondents' regression of each varying column on the instruments."""
         weights = self.responses.respondent_weights
         basis = times(self.plain, rough_inverse_root(self.plain, weights))
-        return basis @ gram(basis, weights, self.design.matrix[:, self.n_fixed :])
+        return basis @ gram(basis, weights, self.design.varying)
 
     def gaps(self, phi: np.ndarray) -> np.ndarray:
         """Return the standardised moments and bends."""
@@ -127,8 +133,7 @@ class Moments(Objective):
     def _compare(self, shadow: Instruments | None, known: PopulationMeans | None) -> np.ndarray:
         """Set up the moments that use nonrespondents' rows; return the covariates' own fit."""
         design, weights, seen = self.design, self.responses.weights, self.responses.observed
-        covariates = design.matrix[:, : self.n_fixed]
-        columns = np.asarray(shadow.after(covariates)) if shadow else covariates
+        columns = whole(shadow.after(design.covariates)) if shadow else design.covariates
         self.plain = times(
             columns, rough_inverse_root(columns, weights * design.tame / weights.sum())
         )
@@ -138,9 +143,9 @@ class Moments(Objective):
         self.base, self.n_own = self.instruments * ~seen[:, None], self.plain.shape[1]
         if known and known.in_y.any():
             gaps = known.gaps[:, known.in_y]
-            self.plain = np.c_[self.plain, gaps]
-            self.instruments = np.c_[self.instruments, gaps]
-            self.base = np.c_[self.base, -gaps]
+            self.plain = hstack([self.plain, gaps])
+            self.instruments = hstack([self.instruments, gaps])
+            self.base = hstack([self.base, -gaps])
         return eta
 
 
@@ -154,18 +159,17 @@ class MomentPoint(Point):
         self.slopes = equation.slopes(phi)
         self.value, self.scale = equation.gaps(phi) @ self.slopes, equation.responses.weights
 
-    def moments(self, combination: np.ndarray, absent: bool = False) -> np.ndarray:
+    def moments(self, combination: np.ndarray, absent: bool = False) -> Matrix:
         """Combine each row's terms of the standardised moments."""
         equation, combination = self.equation, self.equation.root @ combination
         if absent:
             terms = times(equation.instruments[:, : equation.n_own], combination[: equation.n_own])
         else:
-            terms = times(equation.base, combination) - self.odds[:, None] * times(
-                equation.instruments, combination
-            )
+            weighted = self.odds[:, None] * times(equation.instruments, combination)
+            terms = times(equation.base, combination) - weighted
         return self.scale[:, None] * terms
 
-    def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray:
+    def rows(self, combination: np.ndarray, absent: bool = False) -> Matrix:
         """Combine each row's terms of the first equations."""
         return self.moments(
             self.slopes[: self.equation.root.shape[1], : len(combination)] @ combination, absent

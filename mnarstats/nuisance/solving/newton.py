@@ -9,7 +9,9 @@ from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.solving.binary_regression import maximise
 from mnarstats.nuisance.solving.equation import Equation, Point
 from mnarstats.nuisance.solving.objective import Objective
-from mnarstats.numerics.linalg import gram, solve_square
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import solve_square
+from mnarstats.numerics.matrix import gram, hstack
 
 EXACT = 1e-16
 # Enough for a test statistic or a replicate: a thousandth of a standard error.
@@ -35,9 +37,9 @@ def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.n
     design, responses = equation.design, equation.responses
     if isinstance(equation, Objective):
         return np.r_[equation.best.phi[:n_free], fixed]
-    matrix = design.matrix.copy(order="F")
-    matrix[:, design.n_fixed :] = equation.expected
-    free, offset = matrix[:, :n_free], matrix[:, n_free:] @ fixed / equation.link.per_logit
+    estimated, given = np.hsplit(equation.expected, [n_free - design.n_fixed])
+    free, offset = hstack([design.covariates, estimated]), given @ fixed / equation.link.per_logit
+    del estimated, given
     if (at_random := n_free == design.n_fixed and not fixed.any()) or not design.tame.all():
         # At random, the likelihood's score is the equation. A wild row needs the exact maximum too.
         link, ridge = equation.link, 0 if at_random else 0.01
@@ -47,7 +49,7 @@ def consistent_start(equation: Equation, n_free: int, fixed: np.ndarray) -> np.n
     return balanced(equation, np.r_[phi * equation.link.per_logit, fixed])
 
 
-def _rough_logit(free: np.ndarray, offset: np.ndarray, responses: Responses) -> np.ndarray:
+def _rough_logit(free: Matrix, offset: np.ndarray, responses: Responses) -> np.ndarray:
     # The slight ridge keeps separated or barely identified starts finite.
     penalty = 0.01 * np.eye(free.shape[1])
     phi = np.zeros(free.shape[1])

@@ -18,6 +18,7 @@ from mnarstats.nuisance.solving.newton import (
 )
 from mnarstats.nuisance.solving.objective import Objective
 from mnarstats.numerics.linalg import solve_square
+from mnarstats.numerics.matrix import column_sums, whole
 from mnarstats.support.progress import watched
 from mnarstats.survey.design import Survey, critical_value, effective_size
 
@@ -31,7 +32,7 @@ MIN_SUPPORT = 0.05
 def reach(equation: Equation) -> float:
     """Return the half-width of the search range, in units of the last `phi`."""
     weights = equation.responses.respondent_weights
-    noise = equation.design.matrix[:, -1] - equation.expected[:, -1]
+    noise = equation.design.varying[:, -1] - equation.expected[:, -1]
     # The column has unit variance; the floor keeps the range sane when noise is slight.
     spread = max(np.sqrt(weights @ noise**2 / weights.sum()), 0.25)
     breadth = equation.breadth if isinstance(equation, Objective) else 1
@@ -43,8 +44,8 @@ def efficient_score(point: Point, n_free: int, survey: Survey) -> tuple[np.ndarr
     jacobian = point.jacobian
     spill = solve_square(jacobian[:n_free, :n_free].T, jacobian[n_free:, :n_free].T)
     combination = np.vstack([-spill, np.eye(len(jacobian) - n_free)])
-    rows = np.asarray(point.rows(combination))
-    return rows.sum(axis=0), survey.covariance(rows)
+    rows = whole(point.rows(combination))
+    return column_sums(rows), survey.covariance(rows)
 
 
 @dataclass(frozen=True)

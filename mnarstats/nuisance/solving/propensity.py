@@ -1,6 +1,7 @@
 """Fit the propensity: Newton's method first, and the profile when that finds no sound root."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.newton import (
@@ -13,7 +14,9 @@ from mnarstats.nuisance.solving.newton import (
 )
 from mnarstats.nuisance.solving.objective import Objective
 from mnarstats.nuisance.solving.profile import Profile, reach
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import solve_square
+from mnarstats.numerics.matrix import whole
 from mnarstats.survey.design import Survey
 
 # A root this many search ranges out rests on a handful of respondents.
@@ -77,18 +80,19 @@ def _best_effort(profile: Profile) -> float:
     return float(min(profile.grid[squares <= np.nanmin(squares) + 1], key=abs))
 
 
-def influence(solution: Solution, loadings: np.ndarray, absent: bool = False) -> np.ndarray:
+def influence(solution: Solution, loadings: np.ndarray, absent: bool = False) -> Matrix:
     """Return each row's influence on `loadings @ phi`, or that had it been `absent`.
 
     It is NaN without a root. The respondents' law has none to first order: any instrument gives a
     mean-zero equation.
     """
-    return np.asarray(solution.point.rows(_pull(solution, loadings), absent))
+    return whole(solution.point.rows(_pull(solution, loadings), absent))
 
 
 def shrinkage(solution: Solution, loadings: np.ndarray) -> np.ndarray:
     """Return a root of the covariance of `loadings @ phi` that stands for any penalty's bias."""
-    return _pull(solution, loadings).T @ solution.point.equation.bias_root[: solution.n_free]
+    root = solution.point.equation.bias_root[: solution.n_free]
+    return _pull(solution, loadings).T @ root if root.size else np.empty((len(loadings), 0))
 
 
 def _pull(solution: Solution, loadings: np.ndarray) -> np.ndarray:
@@ -114,8 +118,12 @@ def separated(solution: Solution) -> np.ndarray:
         information = (
             point.jacobian if isinstance(point.equation, Objective) else point.frozen_jacobian()
         )
-        _, sizes, directions = np.linalg.svd(information[:k, :k])
-        flat = directions[sizes < 1e-6 * (point.scale @ point.odds_decay)]
+        least, information = 1e-6 * (point.scale @ point.odds_decay), information[:k, :k]
+        # A Cholesky factor shows at little cost that no direction is flat.
+        if not lapack.dpotrf((information + information.T) / 2 - least * np.eye(k))[1]:
+            return marked
+        _, sizes, directions = np.linalg.svd(information)
+        flat = directions[sizes < least]
         transform = design.transform[:k, :k]
         moved = np.abs(transform @ flat.T).max(axis=1, initial=0)
         marked[:k] = moved > 1e-3 * np.linalg.norm(transform, axis=1)

@@ -15,7 +15,7 @@ from mnarstats.support.options import listing
 from mnarstats.support.types import Level, Names
 from mnarstats.support.warn import warn
 
-MAX_GROUPS, MAX_CELLS = 5_000, 2_000_000_000
+MAX_GROUPS = 5_000
 _FEW = 5
 
 
@@ -90,9 +90,9 @@ def _code(analysis: Analysis, by: Names) -> tuple[np.ndarray, pd.Index]:
         _, first, cells = np.unique(
             cells * len(levels) + codes[known], return_index=True, return_inverse=True
         )
-    if not 0 < len(first) <= (most := min(MAX_GROUPS, MAX_CELLS // len(known))):
+    if not 0 < len(first) <= MAX_GROUPS:
         raise DataError(
-            f"by={by!r} makes {len(first):,} groups, and these rows allow from 1 to {most:,}. Use "
+            f"by={by!r} makes {len(first):,} groups, where 1 to {MAX_GROUPS:,} are allowed. Use "
             "a column with some, but fewer, values."
         )
     group = np.full(len(known), -1)

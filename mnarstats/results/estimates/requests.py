@@ -11,16 +11,18 @@ from numpy.typing import ArrayLike
 
 from mnarstats.diagnostics import groups as checks
 from mnarstats.errors import DataWarning, OptionError
+from mnarstats.formula.limits import as_codes
 from mnarstats.formula.response_expression import ResponseExpression
 from mnarstats.formula.scope import caller_names
 from mnarstats.inference import sandwich
 from mnarstats.inference.groups import Means, points
 from mnarstats.inference.intervals import Estimates
-from mnarstats.inference.linearised import Linearised, symmetric_root
+from mnarstats.inference.linearised import Linearised
 from mnarstats.inference.quantiles import Quantiles
 from mnarstats.inference.scoreset import Band, Estimator, Limits
 from mnarstats.inference.tails import tail_allowance
 from mnarstats.inference.uncertainty import Uncertainty, differentiable
+from mnarstats.numerics.linalg import symmetric_root
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.results.estimates.groups import Groups, names_of
 from mnarstats.results.fitted.analysis import Analysis
@@ -32,7 +34,8 @@ from mnarstats.survey.design import critical_value, effective_size
 
 # Past this many rows times estimates, each one's error is found apart, and a difference on request.
 _JOINT = 10_000_000
-_BLOCK = 500_000
+# Then they are taken this many at a time, if enough of them to be held as codes; else four.
+_BLOCK = 500
 _UNBOUNDED = (
     "Too few respondents lie beyond the {} to bound it, so a limit and the standard error are "
     "NaN. Ask for one nearer the middle, or merge groups."
@@ -261,7 +264,7 @@ class Request:
             joined = Linearised.beside([next(each.linearised(fit, n_groups)) for each in parts])
             root = symmetric_root(joined.covariance(fit))
         else:
-            width = max(_BLOCK // len(parts[0].codes), 4)
+            width = max(_BLOCK * as_codes(n_groups), 4)
             blocks = (block for each in parts for block in each.linearised(fit, width))
             root = np.sqrt(np.concatenate([each.covariance(fit).diagonal() for each in blocks]))[
                 :, None

@@ -1,6 +1,7 @@
 """Read a finished fit into the record that results show."""
 
 import numpy as np
+import pandas as pd
 
 from mnarstats.boosting.learner import Linear
 from mnarstats.diagnostics.design import design_notes
@@ -89,7 +90,7 @@ def _propensity(analysis: Analysis, mean: MeanRecord, ends: list[MeanRecord]) ->
         params[-1] = fixed[-1]
     known = fit.nuisance.calibration.known_means
     weights = whole.inverse_propensity[whole.responses.observed]
-    order = [labels.names.index(name) for name in labels.shown]
+    order = pd.Index(labels.names).get_indexer(labels.shown)
     transform = verdict.equation.transform[order]
     covariance = transform @ verdict.covariance @ transform.T
     if uncertainty.replicates:

@@ -10,6 +10,8 @@ from mnarstats.errors import IdentificationWarning, OptionError
 from mnarstats.inference.intervals import Estimates
 from mnarstats.inference.scoreset import Band
 from mnarstats.inference.smearing import Original
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import row_squares
 from mnarstats.results.fitted.analysis import Analysis, with_rows
 from mnarstats.results.fitted.overall_mean import mean_estimates, record_mean
 from mnarstats.results.fitted.scales import LinkScale, MeanScale, OriginalScale, Scale
@@ -88,10 +90,10 @@ class Variances:
             return root
         return with_rows(self.analysis, "This fit's standard error").uncertainty.coefficient_root
 
-    def std_err(self, matrix: np.ndarray) -> np.ndarray:
+    def std_err(self, matrix: Matrix) -> np.ndarray:
         """Return the standard error of the fitted function at design rows."""
         if (root := self.spread.coefficient_root) is not None:
-            return np.linalg.norm(matrix @ root, axis=1)
+            return np.sqrt(row_squares(matrix, root))
         return with_rows(self.analysis, "This fit's standard error").uncertainty.prediction_std_err(
             matrix
         )

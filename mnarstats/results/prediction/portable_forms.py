@@ -7,7 +7,9 @@ import numpy as np
 from mnarstats.errors import OptionError
 from mnarstats.formula.columns.training_type import ColumnType
 from mnarstats.formula.terms.layout import Layout
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import hstack
 from mnarstats.results.fitted.analysis import Analysis
 from mnarstats.storage.held_out import Responding, Scoring
 from mnarstats.support.warn import silence
@@ -43,13 +45,13 @@ def responding_of(analysis: Analysis) -> Responding:
     seen, (values, scores) = fit.responses.observed, reads.scores or np.zeros((2, 1))
     frame, y = recipes.frame()[seen], fit.responses.y[seen]
     q = np.interp(y, values, scores)
-    named, fresh, columns = set[str](), [], [np.c_[q * q, q, np.ones(len(y))]]
+    named, fresh, columns = set[str](), [], list[Matrix]([np.c_[q * q, q, np.ones(len(y))]])
     with silence():
         for spec in specs:
             fresh.append(np.array([name not in named for name in spec.layout.names], dtype=bool))
             named |= set(spec.layout.names)
-            columns.append(spec.rows(frame, y=y).matrix[:, fresh[-1]])
-    matrix, eta = np.hstack(columns), fit.propensity.point.eta[seen]
+            columns.append(spec.rows(frame, y=y).matrix[:, np.flatnonzero(fresh[-1])])
+    matrix, eta = hstack(columns), fit.propensity.point.eta[seen]
     basis = orthonormalize(matrix, np.ones(len(y)))
     coef = basis.solve(eta @ matrix)
     coef += basis.solve((eta - matrix @ coef) @ matrix)
@@ -60,8 +62,8 @@ def responding_of(analysis: Analysis) -> Responding:
         )
     quadratic, *parts = np.split(coef, np.cumsum([each.shape[1] for each in columns[:-1]]))
     coefs = [np.zeros(len(each)) for each in fresh]
-    for whole, own, part in zip(coefs, fresh, parts, strict=True):
-        whole[own] = part
+    for every, own, part in zip(coefs, fresh, parts, strict=True):
+        every[own] = part
     digits = 7 - int(np.log10(np.diff(values).min(initial=1)))  # More would only fill the file.
     values = values.round(digits)
     return Responding(tuple(specs), tuple(coefs), values, scores, quadratic, *ending)

@@ -116,11 +116,12 @@ def test_importance_of_a_line_is_its_slope_squared_times_the_variance(tmp_path):
 
 
 def test_a_poll_says_that_it_takes_new_rows_for_respondents():
-    results, complete = fit(**ROUTES["poll"]), NEW.assign(y=NEW.full)
+    new = NEW[NEW.x.between(*DATA.dropna().x.agg(["min", "max"]))]
+    results, complete = fit(**ROUTES["poll"]), new.assign(y=new.full)
     with pytest.warns(DataWarning, match="taken as respondents"):
         assert results.risk(complete) == results.risk(complete, results)
     assert results.risk(complete, False) == pytest.approx(
-        ((NEW.full - results.predict(NEW)) ** 2).mean() / 2
+        ((new.full - results.predict(new)) ** 2).mean() / 2
     )
 
 

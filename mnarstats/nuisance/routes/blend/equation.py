@@ -10,7 +10,8 @@ from mnarstats.nuisance.routes.blend.proxy import Proxy
 from mnarstats.nuisance.routes.interface import Parts
 from mnarstats.nuisance.solving.equation import Equation, Point
 from mnarstats.nuisance.solving.newton import EXACT, ROUGH, Solution, solve
-from mnarstats.numerics.linalg import times
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import hstack, times
 
 # The weights reach no further than this log odds ratio per standard deviation of the index.
 REACH = 3.0
@@ -38,7 +39,7 @@ class Blended(Equation):
         )
         design = replace(
             design,
-            matrix=np.vstack([design.matrix[:, :k].T, index]).T,
+            matrix=hstack([design.covariates, index]),
             transform=linalg.block_diag(design.transform[:k, :k], 1.0),
             n_varying=1,
             slope=None,
@@ -105,28 +106,28 @@ class BlendedPoint(Point):
         self.shift, self.scale = equation.shift, equation.responses.weights
         self.value = equation.target - self.along(self.scale * self.odds)
 
-    def through_columns(self, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    def through_columns(self, values: Matrix, rates: np.ndarray) -> Matrix:
         """Return each row's influence on `sum(rates * values * eta)`, by way of the index."""
         on_index = (self.phi[-1] * rates)[:, None] * values
         return self.equation.proxy.influence(self.equation.share, on_index)
 
-    def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray:
+    def rows(self, combination: np.ndarray, absent: bool = False) -> Matrix:
         """Combine each row's terms of the first equations."""
         equation, responses = self.equation, self.equation.responses
         k, proxy, weights = equation.n_fixed, equation.proxy, responses.weights
         on_p = combination[k:] if len(combination) > k else np.zeros((1, combination.shape[1]))
-        instrument = times(proxy.covariates, combination[:k]) + proxy.p[:, None] @ on_p
+        instrument = times(proxy.covariates, combination[:k]) + times(proxy.p[:, None], on_p)
         if not responses.observed.all():
             terms = (weights * (1 if absent else self.residual))[:, None] * instrument
         else:
             # Each row stands for its part of the known totals, whether or not it responds.
             totals = (equation.absent + weights) @ instrument
-            terms = (weights / weights.sum())[:, None] @ totals[None]
+            terms = times((weights / weights.sum())[:, None], totals[None])
             terms = terms - (weights * (1 + self.odds) * (not absent))[:, None] * instrument
         if absent:
             return terms
         on_index = (self.phi[-1] * weights * self.odds_decay)[:, None] * instrument
-        unbalanced = (equation.absent - weights * self.odds)[:, None] @ on_p
+        unbalanced = times((equation.absent - weights * self.odds)[:, None], on_p)
         return terms + proxy.influence(equation.share, on_index, unbalanced)
 
     def extras(self, covariance: np.ndarray) -> dict[str, tuple[float, float]]:

@@ -4,11 +4,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from mnarstats.nuisance.outcomes.regression import Cell, NormalDensity
 from mnarstats.nuisance.responses import Responses
+from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import gathered, gram, sum_by, times
 from mnarstats.numerics.quantiles import normal_scores
 
 
@@ -22,7 +23,7 @@ class Proxy:
 
     def __init__(
         self,
-        covariates: np.ndarray,
+        covariates: Matrix,
         cells: tuple[Cell, ...],
         responses: Responses,
         values: np.ndarray,
@@ -51,9 +52,7 @@ class Proxy:
         e = (np.interp(y, self.values, self.scores) - self.level[rows]) / self.e_scale
         return ((1 - share) * self.p[rows] + share * e)[:, None]
 
-    def influence(
-        self, share: float, on_index: np.ndarray, on_p: np.ndarray | float = 0.0
-    ) -> np.ndarray:
+    def influence(self, share: float, on_index: Matrix, on_p: Matrix | float = 0.0) -> Matrix:
         """Return each row's influence on `on_index' index + on_p' p`, by way of estimating them.
 
         The sums in `on_p` must not move with the covariates or with `p`'s own scale.
@@ -62,37 +61,31 @@ class Proxy:
         by_p, by_e = (1 - share) / self.p_scale, share / self.e_scale
         # Backwards through the steps: the scales, the level, the regression, the scores.
         on_scales = np.array([-by_p * p, -by_e * e]) @ on_index
-        on_level = -(by_p + by_e) * (covariates.T @ on_index)
+        on_level = -(by_p + by_e) * gram(covariates, None, on_index)
         on_level = self.basis.solve(on_level - np.outer((shares * e) @ covariates, on_scales[1]))
-        leveled = self.weights[:, None] * (covariates @ on_level)
+        leveled = self.weights[:, None] * times(covariates, on_level)
         on_mean = by_p * on_index + on_p / self.p_scale + leveled
-        on_mean = on_mean + (shares * p)[:, None] @ on_scales[:1]
+        on_mean = on_mean + times((shares * p)[:, None], on_scales[:1])
         fitted = self.weights[:, None] * self.regression.pull(on_mean)
-        on_scores = by_e * on_index + fitted + (shares * e)[:, None] @ on_scales[1:]
+        on_scores = by_e * on_index + fitted + times((shares * e)[:, None], on_scales[1:])
         spreads = np.array([self.p_scale * (p * p - 1), self.e_scale * (e * e - 1)]) * (shares / 2)
         return (
-            spreads.T @ on_scales
+            times(spreads.T, on_scales)
             + (self.p_scale * p)[:, None] * leveled
             + (self.q - self.regression.mean)[:, None] * fitted
             + self._through_ranks(on_scores)
         )
 
     @cached_property
-    def _bins(self) -> tuple[sparse.csr_array, sparse.csc_array]:
-        """Each respondent's share in its group of responses, and its score's slope in its rank."""
-        q, n = self.q[self.used], len(self.q)
-        codes = np.searchsorted(self.values, self.responses.y[self.used])
-        starts, shape = np.r_[0, np.cumsum(self.weights > 0)], (n, codes.max() + 1)
-        slopes = np.sqrt(2 * np.pi) * np.exp(q * q / 2)
-        member, moves = (
-            sparse.csr_array((each, codes, starts), shape)
-            for each in (self.shares[self.used], slopes)
-        )
-        return member, moves.T
+    def _bins(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's group of responses, its score's slope in its rank, and each group's share."""
+        codes = np.searchsorted(self.values, self.responses.y)
+        slopes = np.sqrt(2 * np.pi) * np.exp(self.q**2 / 2) * (self.weights > 0)
+        return codes, slopes, np.bincount(codes, self.shares)
 
-    def _through_ranks(self, on_scores: np.ndarray) -> np.ndarray:
-        member, moves = self._bins
-        on_ranks, mass = moves @ on_scores, member.sum(axis=0)
+    def _through_ranks(self, on_scores: Matrix) -> Matrix:
+        codes, slopes, mass = self._bins
+        on_ranks = np.asarray(sum_by(codes, len(mass), on_scores, slopes))
         # A row raises the midrank of all groups above its own, and of that by half.
         above = on_ranks.sum(axis=0) - np.cumsum(on_ranks, axis=0) + on_ranks / 2
-        return member @ (above - mass @ above)
+        return self.shares[:, None] * gathered(above - mass @ above, codes)

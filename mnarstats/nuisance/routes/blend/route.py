@@ -32,7 +32,8 @@ from mnarstats.nuisance.routes.interface import (
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.newton import Solution
 from mnarstats.nuisance.solving.propensity import covariance
-from mnarstats.numerics.linalg import gram, orthonormalize, residuals_on
+from mnarstats.numerics.linalg import orthonormalize, residuals_on
+from mnarstats.numerics.matrix import row_squares
 from mnarstats.numerics.quantiles import normal_scores, score_knots
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes
@@ -141,13 +142,13 @@ class Blend(Route):
     def equation(self, parts: Parts, cells: tuple[Cell, ...], centre: np.ndarray) -> Equation:
         """Predict the response's score: from the outcome model's terms, or from the known means."""
         responses, known = parts.responses, self.identifiers.known_means
-        covariates = parts.design.matrix[:, : parts.design.n_fixed]
+        covariates = parts.design.covariates
         absent = responses.weights * ~responses.observed
         if known and responses.observed.all():
             columns, weights = np.c_[np.ones(len(absent)), known.gaps], responses.weights
             cells, basis = (Cell(slice(None), columns),), orthonormalize(columns, weights)
-            unknown = covariates - columns @ basis.solve(gram(columns, weights, covariates))
-            if weights @ (unknown**2).sum(axis=1) > 1e-10 * weights.sum():
+            unknown = covariates - basis.pull(columns, weights[:, None] * covariates)
+            if weights @ row_squares(unknown) > 1e-10 * weights.sum():
                 raise IdentificationError(
                     f"Without the nonrespondents' rows, {NAME} needs the known mean of every "
                     f"column of the missingness formula, and has only {listing(known.names, 10)}. "
@@ -215,7 +216,7 @@ class Blend(Route):
         """Warn if this share has no root, or if an exposure would pass for part of the response."""
         responses = verdict.equation.responses
         if responses.exposure is not None:
-            logs, columns = np.log(responses.exposure), [*self.identifiers.regression.T]
+            logs, columns = np.log(responses.exposure), [self.identifiers.regression]
             if residuals_on(columns, responses.weights, [logs])[0].std() > 0.2:
                 text = (
                     f"The exposure varies, and {NAME} takes what that adds to a count for part of "

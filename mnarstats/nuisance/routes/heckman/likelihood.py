@@ -18,7 +18,9 @@ from mnarstats.nuisance.responses import Responses
 from mnarstats.nuisance.solving.binary_regression import maximise
 from mnarstats.nuisance.solving.equation import Point
 from mnarstats.nuisance.solving.objective import Objective
-from mnarstats.numerics.linalg import gram, orthonormalize, solve_square, times
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import orthonormalize, solve_square
+from mnarstats.numerics.matrix import gram, hstack, times
 from mnarstats.survey.design import Survey
 
 # `t` at a correlation of 0.999, where the search ends.
@@ -32,7 +34,7 @@ class Likelihood(Objective):
 
     def __init__(
         self,
-        regression: np.ndarray,
+        regression: Matrix,
         excluded: np.ndarray,
         design: MissingnessDesign,
         law: Law,
@@ -42,7 +44,7 @@ class Likelihood(Objective):
         super().__init__(design, law, responses, link)
         k, weights, seen = design.n_fixed, responses.weights, responses.observed
         self.excluded, self.spread = excluded, responses.moments()[1]
-        self.selection, self.s = design.matrix[:, :k], responses.y / self.spread
+        self.selection, self.s = design.covariates, responses.y / self.spread
         shares = responses.respondent_shares
         self.regression = times(regression, orthonormalize(regression, shares).transform)
         self.n_fixed, self.per_phi = k + regression.shape[1] + 1, design.unit * self.spread
@@ -61,7 +63,7 @@ class Likelihood(Objective):
         mills, bend = self.link.log_cdf_derivatives(self.selection @ delta)
         both = np.array([self.s, mills])
         coefs = (both * shares) @ self.regression
-        errors, own = both - coefs @ self.regression.T
+        errors, own = both - (self.regression @ coefs.T).T
         lost = shares @ bend  # The share of the variance that selection would hide at rho = 1.
         most = 0.9 * np.sqrt(shares @ errors**2 / (1 - 0.81 * lost))
         slope = np.clip(shares @ (errors * own) / max(shares @ own**2, 1e-12), -most, most)
@@ -113,9 +115,8 @@ class Likelihood(Objective):
         sign = np.where(seen, 1, -1)
         slope, bend = self.link.log_cdf_derivatives(sign * (matrix @ delta))
         picks = self.transform[self.excluded, : len(delta)]
-        effects = (weights * sign * slope)[:, None] * (
-            matrix @ solve_square(gram(matrix, weights * bend), picks.T)
-        )
+        effects = times(matrix, solve_square(gram(matrix, weights * bend), picks.T))
+        effects *= (weights * sign * slope)[:, None]
         return survey.test(picks @ delta, survey.covariance(effects))[:2]
 
     def curve(self, phi: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +126,7 @@ class Likelihood(Objective):
             np.tile(shares @ each, (len(grid), 1)) for each in (self.selection, self.regression)
         )
         index = _Index(self, phi, first, second, grid / self.spread)
-        return index.eta, index.gradient()
+        return index.eta, np.asarray(index.gradient())
 
 
 class _Index:
@@ -135,8 +136,8 @@ class _Index:
         self,
         model: Likelihood,
         phi: np.ndarray,
-        selection: np.ndarray,
-        regression: np.ndarray,
+        selection: Matrix,
+        regression: Matrix,
         s: np.ndarray,
     ) -> None:
         k, self.matrices, self.per_phi = selection.shape[1], (selection, regression), model.per_phi
@@ -150,16 +151,12 @@ class _Index:
         t, root = self.t, self.root
         return [root, -self.g, self.a * t**2 / root, self.a * t * self.sigma / root + self.u]
 
-    def chain(self, parts: list) -> np.ndarray:
+    def chain(self, parts: list) -> Matrix:
         """Turn derivatives in the four parts into those in `phi`, row by row."""
-        selection, regression = self.matrices
-        table = np.empty((selection.shape[1] + regression.shape[1] + 2, len(self.a)))
-        np.multiply(selection.T, parts[0], out=table[: selection.shape[1]])
-        np.multiply(regression.T, parts[1], out=table[selection.shape[1] : -2])
-        table[-2], table[-1] = parts[2], parts[3] * self.per_phi
-        return table.T
+        ones = np.broadcast_to(1.0, len(self.a))
+        return hstack([*self.matrices, ones, ones], [*parts[:3], parts[3] * self.per_phi])
 
-    def gradient(self) -> np.ndarray:
+    def gradient(self) -> Matrix:
         return self.chain(self.parts())
 
 
@@ -208,11 +205,11 @@ class HeckmanPoint(Point):
         ]
 
     @cached_property
-    def gradient(self) -> np.ndarray:
+    def gradient(self) -> Matrix:
         """The derivative of each respondent's linear predictor in `phi`."""
         return self.index.gradient()
 
-    def rows(self, combination: np.ndarray, absent: bool = False) -> np.ndarray:
+    def rows(self, combination: np.ndarray, absent: bool = False) -> Matrix:
         """Combine each row's terms of the first equations."""
         index = self.index
         parts = (
@@ -240,7 +237,7 @@ class HeckmanPoint(Point):
         normal = {(1, 1): -1 / sigma**2, (1, 2): -2 / sigma**2 * u, (2, 2): -2 / sigma**2 * u * u}
         own, parts, blocks = self.scale * seen, index.parts(), {}
         bent, sloped = [own * bend * part for part in parts], own * slope
-        ones = np.ones((len(a), 1))
+        ones, units = np.ones((len(a), 1)), {2: 1.0, 3: index.per_phi}
         matrices = [*index.matrices, ones, ones * index.per_phi]
         for i in range(4):
             for j in range(i, 4):
@@ -252,7 +249,7 @@ class HeckmanPoint(Point):
                 if j == 0:
                     weights += (self.scale - own) * bend
                 blocks[i, j] = (
-                    ((matrices[j].T * weights) @ matrices[i]).T
+                    (weights @ matrices[i])[:, None] * units[j]
                     if j > 1
                     else gram(matrices[i], weights, None if i == j else matrices[j])
                 )

@@ -17,6 +17,8 @@ from mnarstats.nuisance.outcomes.nonrespondents import (
 from mnarstats.nuisance.outcomes.regression import NormalDensity
 from mnarstats.nuisance.routes.heckman.likelihood import HeckmanPoint
 from mnarstats.nuisance.solving.equation import Point
+from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.matrix import gram
 from mnarstats.support.options import check_fields
 
 
@@ -49,7 +51,7 @@ class Unselected(Joint):
         values = self.spread * (index.m[rows, None] + index.sigma * e)
         return values, special.softmax(log_mass, axis=1)
 
-    def slopes(self, rows: np.ndarray, values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    def slopes(self, rows: np.ndarray, values: np.ndarray, terms: np.ndarray) -> Matrix:
         """Differentiate the normal density times the chance of not responding, up to a constant."""
         index, a = self.index, self.index.a[rows, None]
         e = (values / self.spread - index.m[rows, None]) / index.sigma
@@ -64,7 +66,7 @@ class Unselected(Joint):
         parts[:, rows] = [np.einsum("ik,ik->i", terms, each) for each in scores]
         return index.chain([*parts])
 
-    def influence(self, loadings: np.ndarray) -> Influence:
+    def influence(self, loadings: Matrix) -> Influence:
         """Differentiate in the likelihood's parameters, which are all there is."""
         index, shift = self.index, self.rho * self.index.sigma
         parts = [
@@ -73,7 +75,7 @@ class Unselected(Joint):
             -shift * self.mills * (2 - self.rho**2),
             -self.mills * index.sigma**2 / index.root**3,
         ]
-        return Influence(np.zeros(loadings.shape), self.spread * loadings.T @ index.chain(parts))
+        return Influence(0.0 * loadings, self.spread * gram(loadings, None, index.chain(parts)))
 
 
 @check_fields

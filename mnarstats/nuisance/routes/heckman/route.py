@@ -20,7 +20,8 @@ from mnarstats.nuisance.routes.interface import (
 )
 from mnarstats.nuisance.routes.paper import Paper
 from mnarstats.nuisance.solving.equation import Equation
-from mnarstats.numerics.linalg import gram, orthonormalize
+from mnarstats.numerics.linalg import orthonormalize
+from mnarstats.numerics.matrix import gram
 from mnarstats.support.options import listing
 from mnarstats.support.warn import Note, Notes
 

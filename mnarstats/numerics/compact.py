@@ -1,0 +1,207 @@
+"""A tall matrix that is held as codes and a few columns of numbers, however wide it is."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias, overload
+
+import numpy as np
+from scipy import sparse
+
+from mnarstats.errors import DataError
+from mnarstats.numerics.parts import Part, Table, dense
+from mnarstats.support.memory import room_for
+
+# Codes pay from this many levels, and any compact form only past that many columns.
+MANY_LEVELS, NARROW = 25, 4
+# The cells of an array that may be written out for a moment.
+PASSING = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Compact:
+    """A sum of parts. It is indexed, scaled, added and multiplied as an array is.
+
+    `@` gives an array. The other operations stay compact, unless the result is narrow.
+    """
+
+    parts: tuple[Part, ...]
+    shape: tuple[int, int]
+    ndim = 2
+    __array_ufunc__ = None  # An array on the left of an operator then defers to this class.
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self._sum(lambda part: dense(part.table), self.shape[1:])
+
+    def __matmul__(self, right: np.ndarray) -> np.ndarray:
+        return self._sum(lambda part: part.table @ right, right.shape[1:])
+
+    def __rmatmul__(self, left: np.ndarray) -> np.ndarray:
+        product = self.gram(None, np.atleast_2d(left).T).T
+        return product if left.ndim == 2 else product[0]
+
+    @overload
+    def __getitem__(self, key: tuple[Any, int]) -> np.ndarray: ...
+
+    @overload
+    def __getitem__(self, key: Any) -> "Matrix": ...
+
+    def __getitem__(self, key: Any) -> "Matrix":
+        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+        taken = self if _is_all(rows) else self._take(rows)
+        if isinstance(columns, int | np.integer):
+            return np.asarray(taken[:, [columns]])[:, 0]
+        if _is_all(columns) or (
+            isinstance(columns, slice) and range(self.shape[1])[columns] == range(self.shape[1])
+        ):
+            return taken
+        parts = [_trimmed(replace(part, table=part.table[:, columns])) for part in taken.parts]
+        width = len(np.arange(self.shape[1])[columns])
+        return summed((part for part in parts if part), (len(taken), width))
+
+    def __mul__(self, factors: np.ndarray | float) -> "Compact":
+        """Scale by a number, by a column with one for each row, or by one for each column."""
+        if np.ndim(factors) == 1:
+            tables = (part.table @ diagonal(np.asarray(factors)) for part in self.parts)
+            parts = (replace(p, table=t) for p, t in zip(self.parts, tables, strict=True))
+            return Compact(tuple(parts), self.shape)
+        by_row = np.ascontiguousarray(np.broadcast_to(factors, (len(self), 1))[:, 0], dtype=float)
+        scale = _once(lambda old: by_row if old is None else old * by_row)
+        return Compact(tuple(replace(p, scale=scale(p.scale)) for p in self.parts), self.shape)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisors: np.ndarray | float) -> "Compact":
+        return self * (1 / divisors)
+
+    def __neg__(self) -> "Compact":
+        return self * -1.0
+
+    def __add__(self, other: "Matrix | float") -> "Matrix":
+        """Add a matrix, or a number or a row to every row."""
+        if isinstance(other, Compact):
+            return summed((*self.parts, *other.parts), self.shape)
+        if np.ndim(other) == 2:
+            return np.asarray(self) + other
+        if not np.any(other):
+            return self
+        row = Part(np.ones((len(self), 1)), other + np.zeros((1, self.shape[1])))
+        return summed((*self.parts, row), self.shape)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Matrix | float") -> "Matrix":
+        return self + -other
+
+    def __rsub__(self, other: np.ndarray | float) -> "Matrix":
+        return -self + other
+
+    def gram(self, weights: np.ndarray | None, right: "Matrix") -> np.ndarray:
+        """Return `self' diag(weights) right`."""
+        total = np.zeros((self.shape[1], right.shape[1]))
+        for position, part in enumerate(self.parts):
+            if not isinstance(right, Compact):
+                met = part.totals(part.scaled(weights), right)
+            else:
+                met = np.zeros((part.size, right.shape[1]))
+                # With itself, each pair of parts meets once, and the transpose does the rest.
+                for other in right.parts[position if right is self else 0 :]:
+                    met += part.meet(other, weights)
+                    if right is self and other is part:
+                        met /= 2
+            total += part.table.T @ met
+        return total + total.T if right is self else total
+
+    def _sum(self, values: Callable[[Part], np.ndarray], columns: tuple[int, ...]) -> np.ndarray:
+        if len(self) * math.prod(columns) > max(PASSING, room_for(32)):
+            raise DataError(
+                f"This needs {math.prod(columns):,} columns written out for {len(self):,} rows, "
+                "which is too large for memory. Merge levels; or, if the learner is 'tree' or one "
+                "of scikit-learn's, take another, since only those need a column for each level."
+            )
+        if not self.parts:
+            return np.zeros((len(self), *columns), order="F")
+        first, *others = self.parts
+        total = first.through(values(first))
+        for part in others:
+            total += part.through(values(part))
+        return total
+
+    def _take(self, rows: np.ndarray | slice) -> "Compact":
+        if not isinstance(rows, slice) and (rows := np.asarray(rows)).dtype == bool:
+            rows = np.flatnonzero(rows)
+
+        def taken(values: Any) -> Any:
+            if isinstance(values, np.ndarray) and not isinstance(rows, slice):
+                return np.take(values.T, rows, axis=-1).T
+            return None if values is None else values[rows]
+
+        take = _once(taken)
+        parts = tuple(Part(take(part.base), part.table, take(part.scale)) for part in self.parts)
+        n = len(range(len(self))[rows] if isinstance(rows, slice) else rows)
+        return Compact(parts, (n, self.shape[1]))
+
+
+Matrix: TypeAlias = np.ndarray | Compact
+
+
+def summed(parts: Iterable[Part], shape: tuple[int, int]) -> Matrix:
+    """Add parts up: to an array, if that would hardly be larger than they are."""
+    merged: list[Part] = []
+    for part in parts:
+        for position, other in enumerate(merged):
+            if other.base is part.base and other.table is part.table:
+                scale = np.zeros(shape[0])
+                for each in (other.scale, part.scale):
+                    scale += 1 if each is None else each
+                merged[position] = replace(part, scale=scale)
+                break
+            if other.base is part.base and other.scale is part.scale:
+                merged[position] = replace(part, table=other.table + part.table)
+                break
+        else:
+            merged.append(part)
+    matrix = Compact(tuple(merged), shape)
+    widest = max((part.size for part in merged if part.is_numbers), default=0)
+    return matrix if pays(widest, shape[1]) else np.asarray(matrix)
+
+
+def pays(n_numbers: int, width: int) -> bool:
+    """Tell whether a matrix is better held compactly, given its columns of plain numbers."""
+    return width > max(NARROW, 2 * n_numbers)
+
+
+def diagonal(values: np.ndarray) -> sparse.csr_array:
+    """Return a sparse diagonal matrix."""
+    positions = np.arange(len(values) + 1)
+    return sparse.csr_array((values, positions[:-1], positions), shape=(len(values),) * 2)
+
+
+def _is_all(key: Any) -> bool:
+    return isinstance(key, slice) and key == slice(None)
+
+
+def _once(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Remember results by identity, so that parts which share an array go on sharing."""
+    results: dict[int, Any] = {}
+
+    def remembered(value: Any) -> Any:
+        if id(value) not in results:
+            results[id(value)] = function(value)
+        return results[id(value)]
+
+    return remembered
+
+
+def _trimmed(part: Part) -> Part | None:
+    """Drop the numbers, or the whole part, that a choice of columns has left unused."""
+    table: Table = part.table
+    used = table.any(axis=1) if isinstance(table, np.ndarray) else np.diff(table.indptr) > 0
+    if not used.any():
+        return None
+    if used.all() or not part.is_numbers:
+        return part
+    return Part(part.base[:, used], table[np.flatnonzero(used)], part.scale)
