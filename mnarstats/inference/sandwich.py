@@ -11,6 +11,7 @@ from mnarstats.nuisance.outcomes.nonrespondents import Differentiable
 from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import leverage, orthonormalize, symmetric_root
 from mnarstats.numerics.matrix import times
+from mnarstats.numerics.parts import compressed
 from mnarstats.pipeline import Corrected, Estimate
 
 
@@ -63,7 +64,7 @@ def coefficient_root(fit: Estimate) -> np.ndarray:
         linearised = _normal_equations(fit, basis, fitted, 1 / shown)
     else:
         linearised = curvature.linearised(fit, basis, fitted, shown**-0.5)
-    return transform @ symmetric_root(linearised.covariance(fit))
+    return compressed(transform) @ symmetric_root(linearised.covariance(fit))
 
 
 def _is_linear(fit: Estimate) -> bool:

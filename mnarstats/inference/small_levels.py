@@ -8,7 +8,7 @@ import numpy as np
 from mnarstats.losses.canonical import canonical
 from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import leverage, orthonormalize
-from mnarstats.numerics.matrix import row_squares
+from mnarstats.numerics.matrix import row_bounds, row_squares
 from mnarstats.pipeline import Corrected, Estimate
 
 _THIN = 0.3
@@ -17,7 +17,10 @@ _THIN = 0.3
 def _pulls(matrix: Matrix, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the thin rows, and how a typical error in each moves the least-squares fit."""
     basis = orthonormalize(matrix, weights)
-    own = leverage(matrix, weights, basis.transform)
+    # A cheap bound usually shows that there are none.
+    own = weights * row_bounds(matrix, np.sqrt(basis.variances)) ** 2
+    if own.max() > _THIN:
+        own = leverage(matrix, weights, basis.transform)
     if not len(thin := np.flatnonzero(own > _THIN)):
         return thin, np.empty((matrix.shape[1], 0))
     residuals, spare = y - matrix @ basis.solve((weights * y) @ matrix), weights @ (1 - own)

@@ -116,7 +116,7 @@ def ordered_basis(raw: Matrix, n_fixed: int, weights: np.ndarray) -> Basis:
     """Orthonormalize the covariates first, then one varying column at a time."""
     weights = weights / weights.sum()
     basis = orthonormalize(raw, weights)
-    if basis.dropped or np.tril(basis.transform, -1).any():
+    if basis.dropped or np.tril(basis.transform[n_fixed:], n_fixed - 1).any():
         basis = orthonormalize(raw[:, :n_fixed], weights)
         for stop in range(n_fixed + 1, raw.shape[1] + 1):
             basis = orthonormalize(raw[:, :stop], weights, after=basis)

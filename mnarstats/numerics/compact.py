@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import combinations, product
 from typing import Any, TypeAlias, overload
 
 import numpy as np
-from scipy import sparse
 
 from mnarstats.errors import DataError
-from mnarstats.numerics.parts import Part, Table, dense
+from mnarstats.numerics.parts import Part, Table, dense, diagonal
 from mnarstats.support.memory import room_for
 
 # Codes pay from this many levels, and any compact form only past that many columns.
@@ -101,19 +102,23 @@ class Compact:
 
     def gram(self, weights: np.ndarray | None, right: "Matrix") -> np.ndarray:
         """Return `self' diag(weights) right`."""
-        total = np.zeros((self.shape[1], right.shape[1]))
-        for position, part in enumerate(self.parts):
-            if not isinstance(right, Compact):
-                met = part.totals(part.scaled(weights), right)
-            else:
-                met = np.zeros((part.size, right.shape[1]))
-                # With itself, each pair of parts meets once, and the transpose does the rest.
-                for other in right.parts[position if right is self else 0 :]:
-                    met += part.meet(other, weights)
-                    if right is self and other is part:
-                        met /= 2
-            total += part.table.T @ met
-        return total + total.T if right is self else total
+        parts = sorted(self.parts, key=lambda part: part.size)
+        if right is self and parts:
+            # Each pair of parts meets once, and the transpose does the rest.
+            total, sides = parts[-1].square(weights), [p.meet(p, weights) / 2 for p in parts[:-1]]
+            for first, second in combinations(range(len(parts)), 2):
+                sides[first] += parts[first].meet(parts[second], weights)
+            half = _through_tables(parts[:-1], sides, total.shape)
+            total += half
+            total += half.T
+            return total
+        if isinstance(right, Compact):
+            sides = [np.zeros((part.size, right.shape[1])) for part in parts]
+            for (side, part), other in product(zip(sides, parts, strict=True), right.parts):
+                side += part.meet(other, weights)
+        else:
+            sides = [part.totals(part.scaled(weights), right) for part in parts]
+        return _through_tables(parts, sides, (self.shape[1], right.shape[1]))
 
     def _sum(self, values: Callable[[Part], np.ndarray], columns: tuple[int, ...]) -> np.ndarray:
         if len(self) * math.prod(columns) > max(PASSING, room_for(32)):
@@ -174,10 +179,14 @@ def pays(n_numbers: int, width: int) -> bool:
     return width > max(NARROW, 2 * n_numbers)
 
 
-def diagonal(values: np.ndarray) -> sparse.csr_array:
-    """Return a sparse diagonal matrix."""
-    positions = np.arange(len(values) + 1)
-    return sparse.csr_array((values, positions[:-1], positions), shape=(len(values),) * 2)
+def _through_tables(parts: list[Part], sides: list[np.ndarray], shape: tuple) -> np.ndarray:
+    """Sum `table' side` over parts in order of size; the short ones share one product."""
+    pairs = [(part.table, side) for part, side in zip(parts, sides, strict=True)]
+    if (short := sum(8 * part.size < shape[0] for part in parts)) > 1:
+        tables = np.vstack([dense(part.table) for part in parts[:short]])
+        pairs[:short] = [(tables, np.vstack(sides[:short]))]
+    products = (table.T @ side for table, side in pairs)
+    return reduce(np.add, products) if pairs else np.zeros(shape)
 
 
 def _is_all(key: Any) -> bool:

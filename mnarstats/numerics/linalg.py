@@ -1,12 +1,15 @@
 """Weighted least squares that is fast on ordinary designs and exact on awkward ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import lapack
 
-from mnarstats.numerics.compact import PASSING, Matrix
+from mnarstats.numerics.compact import PASSING, Compact, Matrix
 from mnarstats.numerics.matrix import (
     column_squares,
     gram,
@@ -22,7 +25,10 @@ from mnarstats.numerics.row_blocks import RowBlocks
 _RESOLVED = 1e-6
 # Below this share of the terms that cancelled in it, a residual is rounding error.
 _NEGLIGIBLE = 2e-13
-_PANEL = 64
+# SciPy's LAPACK is quick to call, but past this size its threads would compete with NumPy's.
+_SMALL = 96
+# A fit asks several times for the basis of one design, whose cost grows with the cube of its width.
+_LATEST: "WeakKeyDictionary[Compact, list[tuple[np.ndarray, Basis]]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -43,10 +49,15 @@ class Basis:
         """The number of independent columns."""
         return int(self.transform.shape[1])
 
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """The diagonal of the inverse of the Gram matrix."""
+        return row_squares(self.transform)
+
     @property
     def inflation(self) -> float:
         """The most that the other columns multiply the variance of one's coefficient by."""
-        return float(np.max(self.squares * row_squares(self.transform), initial=1))
+        return float(np.max(self.squares * self.variances, initial=1))
 
     def solve(self, moments: np.ndarray) -> np.ndarray:
         """Multiply by the inverse of the Gram matrix."""
@@ -58,10 +69,28 @@ class Basis:
 
 
 def orthonormalize(matrix: Matrix, weights: np.ndarray, after: Basis | None = None) -> Basis:
-    """Orthonormalize the columns in order, continuing `after` a basis of the leading ones.
+    """Orthonormalize the columns, continuing `after` a basis of the leading ones.
 
-    Columns too nearly dependent for a Cholesky factor are judged by their explicit residuals.
+    Of dependent columns the later are dropped. Those too nearly dependent for a Cholesky factor are
+    judged by their explicit residuals.
     """
+    if after is not None or not isinstance(matrix, Compact) or not (total := weights.sum()) > 0:
+        return _orthonormalize(matrix, weights, after)
+    for own, basis in (known := _LATEST.get(matrix, [])):
+        ratio = total / own.sum()
+        if np.array_equal(own, weights):
+            return basis
+        if (abs(ratio * own - weights) <= 1e-14 * weights).all():
+            transform = basis.transform / np.sqrt(ratio)
+            return replace(basis, transform=transform, squares=basis.squares * ratio)
+    _LATEST[matrix] = [
+        (weights.copy(), basis := _orthonormalize(matrix, weights, None)),
+        *known[:1],
+    ]
+    return basis
+
+
+def _orthonormalize(matrix: Matrix, weights: np.ndarray, after: Basis | None) -> Basis:
     p = matrix.shape[1]
     if after is None:
         cross = gram(matrix, weights)
@@ -134,25 +163,51 @@ def rough_inverse_root(matrix: Matrix | RowBlocks, weights: np.ndarray) -> np.nd
 
 
 def _inverse_root(cross: np.ndarray, squares: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Return the columns that a Gram matrix resolves, and the map to an orthonormal basis.
+
+    A long factor's dummies are orthogonal already. Taken first, they leave little to factorise,
+    and a map that is mostly zeros.
+    """
+    if (p := len(cross)) > _SMALL and 2 * (apart := np.count_nonzero(cross, 0) < p / 3).sum() > p:
+        first, rest, sizes = np.flatnonzero(apart), np.flatnonzero(~apart), cross.diagonal()[apart]
+        border = cross[:, rest]
+        within = np.count_nonzero(cross) - 2 * np.count_nonzero(border)
+        if sizes.all() and within + np.count_nonzero(border[rest]) == len(first):
+            shared = border[first] / sizes[:, None]
+            kept, last = _in_order(border[rest] - border[first].T @ shared, squares[rest])
+            if len(kept) == len(rest):
+                root = np.zeros((p, p))
+                root[first, np.arange(len(first))] = sizes**-0.5
+                root[first, len(first) :], root[rest, len(first) :] = -shared @ last, last
+                return list(range(p)), root
+    return _in_order(cross, squares)
+
+
+def _in_order(cross: np.ndarray, squares: np.ndarray) -> tuple[list[int], np.ndarray]:
     """Invert the Cholesky factor of the columns that it resolves."""
     p = len(cross)
     if not p:
         return [], np.empty((0, 0))
+    if p > _SMALL:
+        half = p // 2
+        kept, first = _in_order(cross[:half, :half], squares[:half])
+        shared = first.T @ cross[:half, half:]
+        others, second = _in_order(cross[half:, half:] - shared.T @ shared, squares[half:])
+        root = np.zeros((p, len(kept) + len(others)))
+        root[:half, : len(kept)], root[half:, len(kept) :] = first, second
+        root[:half, len(kept) :] = first @ (-shared @ second)
+        return kept + [half + j for j in others], root
     upper, failed = lapack.dpotrf(cross)
     if not failed and (upper.diagonal() ** 2 > _RESOLVED * squares).all():
         return list(range(p)), lapack.dtrtri(upper)[0]
-    kept: list[int] = []
+    kept = []
     upper = np.zeros((p, p))
-    for start in range(0, p, _PANEL):
-        # One product takes out the earlier panels, which is most of the work.
-        done, panel = len(kept), slice(start, start + _PANEL)
-        rows = cross[panel, start:] - upper[:done, panel].T @ upper[:done, start:]
-        for j, row in enumerate(rows, start):
-            k = len(kept)
-            row -= upper[done:k, j] @ upper[done:k, start:]
-            if (pivot := row[j - start]) > _RESOLVED * squares[j]:
-                upper[k, start:] = row / np.sqrt(pivot)
-                kept.append(j)
+    for j in range(p):
+        k = len(kept)
+        row = cross[j] - upper[:k, j] @ upper[:k]
+        if row[j] > _RESOLVED * squares[j]:
+            upper[k] = row / np.sqrt(row[j])
+            kept.append(j)
     root = np.zeros((p, len(kept)))
     if kept:
         root[kept] = lapack.dtrtri(np.triu(upper[: len(kept), kept]))[0]
@@ -160,17 +215,30 @@ def _inverse_root(cross: np.ndarray, squares: np.ndarray) -> tuple[list[int], np
 
 
 def solve_square(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve a small system, giving NaN where it is singular."""
+    """Solve a system, giving NaN where it is singular."""
     if not len(matrix):
         return right
+    if len(matrix) > _SMALL:
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.solve(matrix, right)
     _, _, solution, singular = lapack.dgesv(matrix, right)
     return np.full(right.shape, np.nan) if singular else solution
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """Return the lower Cholesky factor of a symmetric matrix, if it is positive definite."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def symmetric_root(covariance: np.ndarray) -> np.ndarray:
     """Return a square `L` such that `L L'` is a covariance matrix, which may be singular or NaN."""
     if not (len(covariance) and np.isfinite(covariance).all()):
         return np.full(covariance.shape, np.nan)
+    if (lower := cholesky(covariance)) is not None:
+        return lower
     scale = np.sqrt(covariance.diagonal().clip(1e-300))
     upper, order, rank, _ = lapack.dpstrf(covariance / scale / scale[:, None])
     upper[rank:] = 0

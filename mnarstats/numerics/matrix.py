@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from mnarstats.numerics import compact
-from mnarstats.numerics.compact import PASSING, Compact, Matrix, diagonal, pays, summed
-from mnarstats.numerics.parts import Part, Table, dense
+from mnarstats.numerics.compact import PASSING, Compact, Matrix, pays, summed
+from mnarstats.numerics.parts import Part, Table, compressed, dense, diagonal
 from mnarstats.numerics.row_blocks import RowBlocks, blocks, dense_gram
 
 # Parts may outweigh their sum this many times, in squares, before a Gram matrix loses by it.
@@ -34,7 +34,9 @@ def gram(
 def scatter(matrix: Matrix | RowBlocks) -> np.ndarray:
     """Sum the rows' products about their mean."""
     if isinstance(matrix, Compact):
-        return gram(matrix - column_sums(matrix) / len(matrix))
+        sums, total = column_sums(matrix), gram(matrix)
+        total -= np.outer(sums, sums / len(matrix))
+        return total
     # One pass: within blocks, then between them.
     within, means, sizes = [], [], []
     for rows in blocks(len(matrix)):
@@ -60,10 +62,11 @@ def times(matrix: Matrix, transform: np.ndarray) -> Matrix:
     plain = [part for part in matrix.parts if part.is_numbers]
     if not pays(sum(part.size for part in plain), width):
         return matrix @ transform
-    parts = [replace(p, table=p.table @ transform) for p in matrix.parts if not p.is_numbers]
+    packed = compressed(transform)
+    parts = [replace(p, table=p.table @ packed) for p in matrix.parts if not p.is_numbers]
     if plain:
         # Whatever cancels among the numbers cancels here, row by row, as it would in an array.
-        table, mixing = np.linalg.qr(np.vstack([part.table @ transform for part in plain]).T)
+        table, mixing = np.linalg.qr(np.vstack([dense(part.table) @ packed for part in plain]).T)
         numbers = np.vstack([p.base.T if p.scale is None else p.base.T * p.scale for p in plain])
         parts.append(Part((mixing @ numbers).T, table.T))
     return _without_cancelling(Compact(tuple(parts), (n, width)))
@@ -81,7 +84,7 @@ def times_in_place(matrix: Matrix, transform: np.ndarray) -> Matrix:
 def _without_cancelling(matrix: Compact) -> Matrix:
     """Write out any column that is a small difference of large parts."""
     some = matrix._take(np.arange(0, len(matrix), len(matrix) // 100 + 1))
-    pieces = [part.through(part.table) for part in some.parts]
+    pieces = [dense(part.sparse_base(part.scale) @ part.table) for part in some.parts]
     gross = sum(np.einsum("ij,ij->j", piece, piece) for piece in pieces)
     cancels = gross > _CANCELS * np.sum(sum(pieces) ** 2) / matrix.shape[1]
     if not np.any(cancels):
@@ -223,6 +226,14 @@ def row_squares(matrix: Matrix, transform: np.ndarray | None = None) -> np.ndarr
         block = np.asarray(matrix[rows] if transform is None else times(matrix[rows], transform))
         squares[rows] = np.einsum("ij,ij->i", block, block)
     return squares
+
+
+def row_bounds(matrix: Matrix, sizes: np.ndarray) -> np.ndarray:
+    """Return no less than `abs(matrix) @ sizes`."""
+    if not isinstance(matrix, Compact):
+        return np.concatenate([abs(matrix[rows]) @ sizes for rows in blocks(len(matrix))])
+    parts = [part if part.is_coded else replace(part, base=abs(part.base)) for part in matrix.parts]
+    return sum((abs(p.through(abs(p.table) @ sizes)) for p in parts), np.zeros(len(matrix)))
 
 
 def as_sparse(matrix: Matrix) -> sparse.csc_array:

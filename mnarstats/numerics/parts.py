@@ -18,6 +18,19 @@ def dense(table: Table) -> np.ndarray:
     return table if isinstance(table, np.ndarray) else table.toarray()
 
 
+def compressed(table: np.ndarray) -> Table:
+    """Keep only the entries of a table that are not zero, if it is large and they are few."""
+    if table.size < 500 or 24 * np.count_nonzero(table) > table.size:
+        return table
+    return sparse.csr_array(table)
+
+
+def diagonal(values: np.ndarray) -> sparse.csr_array:
+    """Return a sparse diagonal matrix."""
+    positions = np.arange(len(values) + 1)
+    return sparse.csr_array((values, positions[:-1], positions), shape=(len(values),) * 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Part:
     """The matrix `diag(scale) @ base @ table`, of which only `base` and `scale` grow with the rows.
@@ -53,7 +66,9 @@ class Part:
 
     def through(self, values: np.ndarray) -> np.ndarray:
         """Return the rows that a vector or matrix would give in the table's place."""
-        flipped = values.T.take(self.base, axis=-1) if self.is_coded else values.T @ self.base.T
+        flipped = (
+            values.T.take(self.base, -1, mode="wrap") if self.is_coded else values.T @ self.base.T
+        )
         if self.scale is not None:
             flipped *= self.scale
         return flipped.T
@@ -72,10 +87,10 @@ class Part:
         """Return `base' diag(weights) columns`, which leaves out the scale."""
         if self.is_numbers:
             return dense_gram(self.base, weights, columns)
-        if not (self.is_coded and 0 < columns.shape[1] <= 16):
-            return self.sparse_base(weights).T @ columns
-        weighted = (column if weights is None else column * weights for column in columns.T)
-        return np.array([np.bincount(self.base, column, self.size) for column in weighted]).T
+        adder = self.sparse_base(weights).T
+        if columns.flags.c_contiguous or not 0 < columns.shape[1] <= 16:
+            return adder @ columns
+        return np.array([adder @ column for column in columns.T]).T  # That spares a copy.
 
     def meet(self, other: "Part", weights: np.ndarray | None) -> np.ndarray:
         """Return `base' diag(scale * weights)` times all of another part."""
@@ -85,7 +100,7 @@ class Part:
         elif self.is_numbers:
             table = other.totals(weights, self.base).T
         elif self.is_coded and self.base is other.base:
-            return np.bincount(self.base, weights, self.size)[:, None] * dense(other.table)
+            table = diagonal(1.0 * np.bincount(self.base, weights, self.size))
         elif self.is_coded and other.is_coded and (cells := self.size * other.size) <= _CELLS:
             table = np.bincount(self.base * other.size + other.base, weights, cells)
             table = table.reshape(self.size, other.size).astype(float, copy=False)
@@ -94,17 +109,28 @@ class Part:
             table = table.toarray() if 20 * table.nnz > self.size * other.size else table
         return dense(table @ other.table)
 
+    def square(self, weights: np.ndarray | None) -> np.ndarray:
+        """Return the part's own Gram matrix."""
+        if not self.is_coded:
+            return self.table.T @ self.meet(self, weights)
+        counts = 1.0 * np.bincount(self.base, self.scaled(self.scaled(weights)), self.size)
+        if not isinstance(self.table, np.ndarray):
+            return dense(self.table.T @ (diagonal(counts) @ self.table))
+        if counts.min() < 0:
+            return (self.table.T * counts) @ self.table
+        root = self.table.T * np.sqrt(counts)
+        return root @ root.T
+
     def row_products(self, other: "Part") -> np.ndarray:
         """Return each row's inner product with its row of another part; neither may be sparse."""
         if self.is_numbers and other.is_coded:
             return other.row_products(self)
-        mine, theirs = dense(self.table), dense(other.table)
         if self.is_coded and self.base is other.base:
-            products = np.einsum("ij,ij->i", mine, theirs)[self.base]
+            products = (self.table * other.table).sum(axis=1)[self.base]
         elif other.is_coded:
-            products = (mine @ theirs.T)[self.base, other.base]
+            products = dense(self.table @ other.table.T)[self.base, other.base]
         else:
-            inner = Part(self.base, mine).through(mine @ theirs.T)
+            inner = Part(self.base, self.table).through(dense(self.table @ other.table.T))
             products = np.einsum("ij,ij->i", inner, other.base)
         scale = self.scaled(other.scale)
         return products if scale is None else products * scale

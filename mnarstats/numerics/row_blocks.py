@@ -46,12 +46,16 @@ def dense_gram(
 
     def part(rows: slice) -> np.ndarray:
         block = left[rows]
+        beside = block if right is None else right[rows]
         if weights is None:
-            return block.T @ (block if right is None else right[rows])
+            return block.T @ beside
+        if others and 0 < block.shape[1] * beside.shape[1] <= 16:
+            # BLAS is quicker with a few vectors than with so thin a matrix.
+            return np.array([(column * weights[rows]) @ block for column in beside.T]).T
         if right is None and others and block.shape[1] > _WIDE and weights[rows].min() >= 0:
             block = block.T * np.sqrt(weights[rows])
             return block @ block.T
-        return (block.T * weights[rows]) @ (block if right is None else right[rows])
+        return (block.T * weights[rows]) @ beside
 
     total = part(first)
     for rows in others:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mnarstats.boosting.learner import Linear, Predictor
 from mnarstats.errors import OptionError
 from mnarstats.formula.new_data import PredictorSpec, Rows
+from mnarstats.numerics.matrix import row_squares
 from mnarstats.results.bootstrap import Bootstrap
 from mnarstats.results.display import curves, plots
 from mnarstats.results.estimates.coefficients import Contrasts
@@ -646,6 +647,10 @@ class MNARResults(Contrasts, Portable):
         self._variances.require_optimum()
         root = self._variances.coefficient_root()
         return root @ root.T
+
+    def _variance(self) -> np.ndarray:
+        self._variances.require_optimum()
+        return row_squares(self._variances.coefficient_root())
 
     def _ends(self) -> list[tuple[np.ndarray, np.ndarray]]:
         roots = [(end.predictor, end.coefficient_root()) for end in self._variances.ends]

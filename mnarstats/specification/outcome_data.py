@@ -52,7 +52,5 @@ class DesignedOutcomeData:
             require_respondents(where, outcome.layout, needed, n_observed, f"{remedy} fewer terms.")
         require_determined(where, matrix, basis, outcome.layout.names, unique=False)
         # A well-conditioned design needs no copy, and is often the response formula's own.
-        plain = keep_terms or not (
-            basis.dropped or np.tril(basis.transform, -1).any() or basis.inflation > 3e4
-        )
+        plain = keep_terms or not (basis.dropped or basis.inflation > 3e4)
         return Cell(rows, matrix if plain else times(matrix, basis.transform), label or "the data")

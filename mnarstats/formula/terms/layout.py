@@ -14,8 +14,8 @@ from scipy import sparse
 from mnarstats.errors import FormulaError
 from mnarstats.formula.limits import as_codes, require_size
 from mnarstats.formula.terms.evaluate import Learned
-from mnarstats.numerics.compact import Matrix, diagonal, summed
-from mnarstats.numerics.parts import Part, dense
+from mnarstats.numerics.compact import Matrix, summed
+from mnarstats.numerics.parts import Part, compressed, dense, diagonal
 
 # Factor codes to multiply, each with its contrast matrix if it has levels.
 Product = tuple[tuple[str, np.ndarray | sparse.csr_array | None], ...]
@@ -193,9 +193,7 @@ def lay_out(
         return by_label[factor.name()].factor.code
 
     def product(subterm: Any) -> Product:
-        matrices = {
-            factor: _compressed(c.matrix) for factor, c in subterm.contrast_matrices.items()
-        }
+        matrices = {factor: compressed(c.matrix) for factor, c in subterm.contrast_matrices.items()}
         return tuple((code(factor), matrices.get(factor)) for factor in subterm.factors)
 
     names = info.column_names
@@ -209,9 +207,3 @@ def lay_out(
         for term, subterms in info.term_codings.items()
     )
     return Layout(coded_terms, {part.factor.code: part for part in by_label.values()})
-
-
-def _compressed(contrast: np.ndarray) -> np.ndarray | sparse.csr_array:
-    """Keep only the entries of a long factor's contrasts that are not zero, if they are few."""
-    few = as_codes(len(contrast)) and np.count_nonzero(contrast) <= 2 * len(contrast)
-    return sparse.csr_array(contrast) if few else contrast

@@ -1,7 +1,6 @@
 """Fit the propensity: Newton's method first, and the profile when that finds no sound root."""
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mnarstats.nuisance.solving.equation import Equation
 from mnarstats.nuisance.solving.newton import (
@@ -15,7 +14,7 @@ from mnarstats.nuisance.solving.newton import (
 from mnarstats.nuisance.solving.objective import Objective
 from mnarstats.nuisance.solving.profile import Profile, reach
 from mnarstats.numerics.compact import Matrix
-from mnarstats.numerics.linalg import solve_square
+from mnarstats.numerics.linalg import cholesky, solve_square
 from mnarstats.numerics.matrix import whole
 from mnarstats.survey.design import Survey
 
@@ -120,7 +119,7 @@ def separated(solution: Solution) -> np.ndarray:
         )
         least, information = 1e-6 * (point.scale @ point.odds_decay), information[:k, :k]
         # A Cholesky factor shows at little cost that no direction is flat.
-        if not lapack.dpotrf((information + information.T) / 2 - least * np.eye(k))[1]:
+        if cholesky((information + information.T) / 2 - least * np.eye(k)) is not None:
             return marked
         _, sizes, directions = np.linalg.svd(information)
         flat = directions[sizes < least]

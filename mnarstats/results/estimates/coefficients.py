@@ -48,6 +48,9 @@ class Coefficients(ABC):
     @abstractmethod
     def _dfs(self) -> np.ndarray | float: ...
 
+    def _variance(self) -> np.ndarray:
+        return self._covariance().diagonal()
+
     def _ends(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return the estimates and their covariance at the ends of any range of assumptions."""
         return []
@@ -73,7 +76,7 @@ class Coefficients(ABC):
     @property
     def bse(self) -> pd.Series:
         """The standard errors: NaN for a coefficient that is not estimated, and without a root."""
-        errors = np.sqrt(np.abs(self._covariance().diagonal()))
+        errors = np.sqrt(np.abs(self._variance()))
         return pd.Series(np.where(errors > 0, errors, np.nan), self.params.index)
 
     @property
