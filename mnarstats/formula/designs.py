@@ -16,7 +16,7 @@ from mnarstats.formula.columns.filling import filled
 from mnarstats.formula.columns.plain import as_numbers, require_finite
 from mnarstats.formula.columns.table import RESPONSE, Table
 from mnarstats.formula.complete_rows import Gaps, check_flag, complete_rows, require_respondents
-from mnarstats.formula.limits import MAX_COLUMNS, require_size
+from mnarstats.formula.limits import MAX_COLUMNS, MISSINGNESS_SQUARES, SQUARES, require_size
 from mnarstats.formula.new_data import PredictorSpec, Recipes, ResponseTerms, require_row_wise
 from mnarstats.formula.roles import Formulas, Side, Y, default_outcome, unique_terms
 from mnarstats.formula.scope import Scope
@@ -139,7 +139,7 @@ class Designs:
         formulas = self.formulas
         self._require_size(formulas.predictors)
         if corrected and formulas.missingness and not self.observed.all():
-            self._require_size(formulas.missingness)
+            self._require_size(formulas.missingness, MISSINGNESS_SQUARES)
             self._require_size(formulas.outcome or default_outcome(self.scope, formulas))
 
     def require_weighted_nonrespondents(self) -> None:
@@ -293,9 +293,9 @@ class Designs:
             Learned(factor, None, width) if width > 1 else self._learn(factor)
         )
 
-    def _require_size(self, side: Side) -> None:
+    def _require_size(self, side: Side, squares: int = SQUARES) -> None:
         terms = [[self._foresee(factor) for factor in term] for term in self._gapless(side)]
-        check_size(terms, side.intercept, self._contrasts, self.n)
+        check_size(terms, side.intercept, self._contrasts, self.n, squares)
 
     def _gapless(self, side: Side) -> list[tuple[Factor, ...]]:
         """Fill and flag the gaps of a column that the default outcome model takes bare."""

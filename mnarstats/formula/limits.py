@@ -11,6 +11,10 @@ from mnarstats.support.memory import room_for
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
+# At its peak a fit holds this many copies of a design, and as much as this many columns besides.
+_COPIES, _WORKING = 6, 20
+# It also holds square arrays of the design's width: most for that of the missingness formula.
+SQUARES, MISSINGNESS_SQUARES = 28, 56
 
 _ARGUMENTS = {
     "bs": ("x", "df", "knots", "degree", "include_intercept"),
@@ -21,41 +25,43 @@ _ARGUMENTS = {
 }
 
 
-def most_cells() -> int:
-    """Return the limit on a design's cells: a fit holds up to six arrays of that size."""
-    return min(MAX_CELLS, room_for(48))
-
-
-def most_columns() -> int:
-    """Return the limit on a design's columns: a fit holds up to 30 square arrays of that side."""
-    return min(MAX_COLUMNS, math.isqrt(room_for(240)))
-
-
 def as_codes(level_columns: int) -> bool:
     """Tell whether this many columns that depend on levels alone are held as one of codes."""
     return level_columns >= compact.MANY_LEVELS
 
 
-def stored(n_held: int, columns: int) -> int:
-    """Count the columns of a design that take room, given how many would if it were compact."""
-    return n_held if compact.pays(n_held, columns) else columns
+def most_rows(columns: int, n_held: int | None = None, squares: int = 0) -> int:
+    """Return the most rows that a design may have, beside some square arrays of its width.
+
+    `n_held` counts its columns with each long factor as one. By default, there is none.
+    """
+    counted = max(columns, 1)
+    if n_held is not None and compact.pays(n_held, columns):
+        counted = min(columns, n_held + _WORKING)
+    room = room_for(8) - squares * columns**2
+    return min(MAX_CELLS, room // _COPIES) // counted
 
 
-def fits(rows: int, columns: int, n_held: int | None = None) -> bool:
-    """Tell whether a design is within the limits. By default, all its columns are held."""
-    held = columns if n_held is None else stored(n_held, columns)
-    return columns <= most_columns() and rows * held <= most_cells()
+def fits(rows: int, columns: int, n_held: int | None = None, squares: int = SQUARES) -> bool:
+    """Tell whether a design is within the limits."""
+    return columns <= MAX_COLUMNS and rows <= most_rows(columns, n_held, squares)
 
 
-def require_size(term: str, rows: int, columns: int, n_held: int | None = None) -> None:
+def require_size(
+    term: str, rows: int, columns: int, n_held: int | None = None, squares: int = SQUARES
+) -> None:
     """Check a design's size, blaming its widest term."""
-    if not fits(rows, columns, n_held):
-        raise DataError(
-            f"The term {term!r} makes the design too large: {rows:,} rows by {columns:,} columns "
-            f"or more, where the limits are {most_columns():,} columns and {most_cells():,} stored "
-            "numbers. If it is an identifier, drop it (or pass it as clusters=); if it is a number "
-            "stored as text, convert it; otherwise merge its levels or lower its df."
-        )
+    if fits(rows, columns, n_held, squares):
+        return
+    limit = f"the limit is {MAX_COLUMNS:,} columns"
+    if columns <= MAX_COLUMNS:
+        most = max(most_rows(columns, n_held, squares), 0)
+        limit = f"the memory at hand has room for {most:,} rows of that width"
+    raise DataError(
+        f"The term {term!r} makes the design too large: {rows:,} rows by {columns:,} columns or "
+        f"more, where {limit}. If it is an identifier, drop it (or pass it as clusters=); if it is "
+        "a number stored as text, convert it; otherwise merge its levels or lower its df."
+    )
 
 
 def basis_width(rule: str, args: tuple, kwargs: dict[str, Any]) -> int:

@@ -12,7 +12,7 @@ from mnarstats.formula.columns.filling import FLAG, filled
 from mnarstats.formula.columns.plain import as_frame, one_column, require_finite
 from mnarstats.formula.columns.table import Table
 from mnarstats.formula.columns.training_type import ColumnType
-from mnarstats.formula.limits import most_cells, stored
+from mnarstats.formula.limits import most_rows
 from mnarstats.formula.scope import Scope
 from mnarstats.formula.terms.evaluate import Evaluator, Learned, require_defined
 from mnarstats.formula.terms.gaps import may_fill, unfilled
@@ -81,10 +81,10 @@ class PredictorSpec:
         n, width = int(complete.sum()), len(self.layout.names)
         if not n:
             return Rows(np.empty((0, width)), complete, frame.index)
-        if n > (most := most_cells() // max(stored(self.layout.n_held, width), 1)):
+        if n > (most := most_rows(width, self.layout.n_held)):
             raise DataError(
-                f"The design for this data is too large: {n:,} rows by {width:,} columns, where "
-                f"the limit is {most_cells():,} stored numbers. Predict {most:,} rows at a time."
+                f"The design for this data is too large: {n:,} rows by {width:,} columns. "
+                f"Predict {most:,} rows at a time."
             )
         table = table.take(complete)
         values, outside = {}, {}

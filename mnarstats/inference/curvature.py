@@ -103,8 +103,9 @@ def _follow_transition(
     sizes = np.abs(residuals)
     width = min(width, delta)
     density = weights * (np.abs(sizes - delta) <= width) / (2 * width)
-    moved = (weights * np.sign(residuals) * (sizes > delta)) @ basis / density.sum()
-    scores = scores - times((sizes <= delta)[:, None] - level, moved[None])
+    inside = sizes <= delta * (1 + 1e-9)  # One residual is the transition, but for rounding.
+    moved = (weights * np.sign(residuals) * ~inside) @ basis / density.sum()
+    scores = scores - times(inside[:, None] - level, moved[None])
     return scores, bread + np.outer(moved, (density * np.sign(residuals)) @ basis)
 
 

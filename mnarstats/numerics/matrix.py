@@ -101,8 +101,9 @@ def take_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:
 
 
 def lazily(matrix: Matrix | RowBlocks, make: Callable[[slice], Matrix]) -> Matrix | RowBlocks:
-    """Make something of a matrix's rows: a block at a time, unless it is compact."""
-    if isinstance(matrix, Compact):
+    """Make something of a matrix's rows: a block at a time, unless the result is compact."""
+    _, *others = blocks(len(matrix))
+    if not others or isinstance(matrix, Compact) or isinstance(make(slice(1)), Compact):
         return make(slice(None))
     return RowBlocks(len(matrix), lambda rows: np.asarray(make(rows)))
 

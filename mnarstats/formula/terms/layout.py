@@ -12,7 +12,7 @@ from patsy.builtins import C
 from scipy import sparse
 
 from mnarstats.errors import FormulaError
-from mnarstats.formula.limits import as_codes, require_size
+from mnarstats.formula.limits import SQUARES, as_codes, require_size
 from mnarstats.formula.terms.evaluate import Learned
 from mnarstats.numerics.compact import Matrix, summed
 from mnarstats.numerics.parts import Part, compressed, dense, diagonal
@@ -136,7 +136,11 @@ def _coded_parts(
 
 
 def check_size(
-    terms: Sequence[Sequence[Learned]], intercept: bool, contrasts: Mapping[str, Any], n: int
+    terms: Sequence[Sequence[Learned]],
+    intercept: bool,
+    contrasts: Mapping[str, Any],
+    n: int,
+    squares: int = SQUARES,
 ) -> None:
     """Refuse a design that would be too large, from its levels alone."""
     # An interaction spans its margins too, whether or not the formula names them.
@@ -163,7 +167,7 @@ def check_size(
                     columns = math.prod(levels[code] - 1 for code in margin)
                     total += width * columns
                     n_held += width * (1 if as_codes(columns) and not in_full else columns)
-        require_size(widest[1], n, total, n_held)
+        require_size(widest[1], n, total, n_held, squares)
 
 
 def lay_out(

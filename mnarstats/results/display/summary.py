@@ -1,7 +1,8 @@
 """What the summary says."""
 
+import re
 from contextlib import suppress
-from itertools import zip_longest
+from itertools import groupby, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from mnarstats.results.estimates.coefficients import Coefficients
 from mnarstats.results.prediction.parts import Parts
 from mnarstats.storage.record import PropensityRecord, Record
 
+_LONG = 20
 _METHODS = {"ipw": "IPW", "ipwn": "IPWN", "bj": "Buckley-James", "dr": "augmented (DR)"}
 
 
@@ -68,9 +70,18 @@ def coefficient_table(
         test = ["", ""] if np.isnan(std_err) else [rounded(coef / std_err, 3), f"{pvalue:.3f}"]
         error = "(fixed)" if name == fixed else figure(std_err)
         rows.append([str(name), figure(coef), error, *test, figure(low), figure(high)])
-    return Table(
-        title, ["", "coef", "std err", law, f"P>|{law}|", *limit_headings(alpha)], rows, "lrrrrrr"
-    )
+    header = ["", "coef", "std err", law, f"P>|{law}|", *limit_headings(alpha)]
+    return Table(title, header, _folded(rows), "lrrrrrr")
+
+
+def _folded(rows: list[list[str]]) -> list[list[str]]:
+    """Put one row in the place of a long term's, which differ only in their bracketed levels."""
+    shown = []
+    for term, group in groupby(rows, lambda row: re.sub(r"\[[^[]*\](?=:|$)", "", row[0])):
+        if len(own := list(group)) > _LONG:
+            own = [[f"{term}: {len(own):,} coefficients, in params", *[""] * (len(own[0]) - 1)]]
+        shown += own
+    return shown
 
 
 def _terms_title(record: Record) -> str:
@@ -177,4 +188,4 @@ def _terms(parts: Parts, layout: Layout, params: pd.Series) -> list[Table]:
         tables.append(Table(heading, ["", "share of risk reduction"], rows or [["none", ""]], "lr"))
         params = params[params != 0] if params.any() else params
     rows = [[str(name), figure(coef)] for name, coef in params.items()]
-    return [*tables, Table(title, ["", "coef"], rows, "lr")]
+    return [*tables, Table(title, ["", "coef"], _folded(rows), "lr")]

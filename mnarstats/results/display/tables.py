@@ -79,7 +79,8 @@ class Table(SimpleTable):
         )
         folded = lines[: -len(rows)]
         for row, line in zip(rows, lines[-len(rows) :], strict=True):
-            folded += [*(textwrap.wrap(row[0], WIDTH) if len(row[0]) > room else []), line]
+            folded += textwrap.wrap(row[0], WIDTH) if len(row[0]) > room else []
+            folded += [line] * bool(line.strip())
         return "\n".join([*folded, rule])
 
     def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:

@@ -19,7 +19,7 @@ from mnarstats.nuisance.solving.binary_regression import maximise
 from mnarstats.nuisance.solving.equation import Point
 from mnarstats.nuisance.solving.objective import Objective
 from mnarstats.numerics.compact import Matrix
-from mnarstats.numerics.linalg import orthonormalize, solve_square
+from mnarstats.numerics.linalg import cholesky, orthonormalize, solve_square
 from mnarstats.numerics.matrix import gram, hstack, times
 from mnarstats.survey.design import Survey
 
@@ -88,8 +88,7 @@ class Likelihood(Objective):
         point, step, enough = self(phi), np.zeros(len(phi)), max(1e4 * tol, 1e-11)
         gain, hessian = np.inf, self.best.jacobian if n_free < len(phi) else point.jacobian
         for _ in range(100):
-            sizes, axes = np.linalg.eigh(hessian[:n_free, :n_free])
-            step[:n_free] = axes @ (point.value[:n_free] @ axes / np.abs(sizes).clip(1e-9))
+            step[:n_free] = _downhill(hessian[:n_free, :n_free], point.value[:n_free])
             before = gain
             at_bound = n_free == len(phi) and abs(point.t) > _BOUND
             if (gain := step @ point.value) < enough or at_bound:
@@ -127,6 +126,14 @@ class Likelihood(Objective):
         )
         index = _Index(self, phi, first, second, grid / self.spread)
         return index.eta, np.asarray(index.gradient())
+
+
+def _downhill(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Return Newton's step, with any curvature that is not positive made so."""
+    if cholesky(hessian - 1e-9 * np.eye(len(hessian))) is not None:
+        return solve_square(hessian, gradient)
+    sizes, axes = np.linalg.eigh(hessian)
+    return axes @ (gradient @ axes / np.abs(sizes).clip(1e-9))
 
 
 class _Index:

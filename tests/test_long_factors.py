@@ -1,0 +1,145 @@
+"""Factors that are held as codes give what their dummy columns would. The data are synthetic."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import fit, quiet, said, survey_frame
+
+import mnarstats as mn
+from mnarstats.numerics import compact
+
+pytestmark = pytest.mark.filterwarnings("ignore::mnarstats.errors.MNARWarning")
+LONG, BOTH = "y ~ x + z + C(job)", "R ~ z + C(job) + Y"
+
+
+def jobs(n=1500, levels=30):
+    data, rows = survey_frame(n), np.arange(n)
+    return data.assign(
+        job=rows % levels,
+        state=rows // levels % 27,
+        psu=rows // 7,
+        stratum=rows // 70,
+        yes=data.y.gt(7).astype(float).where(data.y.notna()),
+        gappy=data.z.mask(rows % 7 == 0),
+    )
+
+
+DATA = jobs()
+HECKMAN = {"link": "probit", "outcome_model": mn.HeckmanOutcome(), "method": "bj"}
+JACKKNIFE = (DATA.psu.to_numpy()[:, None] % 5 != np.arange(5)) * 5 / 4
+CASES = {
+    "in the response formula": {"missingness": "R ~ z + Y"},
+    "two factors": {"formula": LONG + " + C(state)", "missingness": "R ~ C(state) + Y"},
+    "slopes": {"formula": "y ~ z + C(job) * x", "method": "bj"},
+    "splines by level": {"formula": "y ~ z + C(job):bs(x, df=2, degree=1)", "method": "dr"},
+    "cells": {"formula": "y ~ 0 + x + C(job):flag", "engine": "formulaic"},
+    "sum contrasts": {"formula": "y ~ x + C(job, Sum)"},
+    "a number far out": {"formula": "y ~ 0 + C(job) + I(x + 1e6) + z"},
+    "nested": {"missingness": "R ~ z + C(job // 3) + Y", "method": "bj"},
+    "blend": {"missingness": "R ~ C(job) + blend(Y)", "method": "dr"},
+    "smooth": {"missingness": "R ~ C(job) + smooth(Y)"},
+    "Heckman": {"formula": "y ~ x + C(job)", "missingness": "R ~ x + C(state) + Y", **HECKMAN},
+    "probit, Y squared": {"missingness": "R ~ C(job) + Y + I(Y**2)", "link": "probit"},
+    "known mean": {"population": mn.Population(1500, {"Y": 7.05})},
+    "clusters": {"weights": "k", "strata": "stratum", "clusters": "psu", "max_weight": 4},
+    "fpc": {"design": mn.SurveyDesign(strata="g", fpc=2000), "method": "bj"},
+    "replicates": {"design": mn.SurveyDesign(replicates=JACKKNIFE, scales=0.8)},
+    "outcome by cell": {"outcome_model": mn.NormalOutcome(by="flag"), "method": "bj"},
+    "logistic": {"formula": "yes ~ x + C(job)", "loss": "logistic", "method": "bj"},
+    "poisson": {"loss": "poisson"},
+    "huber": {"loss": "huber"},
+    "gaps": {"formula": "y ~ x + gappy + C(job)", "missingness": "R ~ Y", "missing": "indicate"},
+    "componentwise": {"how": {"learner": "componentwise", "cv": 2, "max_iter": 30}},
+    "lightgbm": {"how": {"learner": "lightgbm", "max_iter": 20}},
+    "tree": {"how": {"learner": "tree", "max_iter": 5}},
+}
+
+
+def figures(results):
+    found = [results.predict(DATA[:50]), results.predict(DATA[:50], given="missing")]
+    for each in (results.mean(), results.mean(by="job"), results.total(by="state")):
+        found += [each.estimate, each.std_err]
+    found += [results.propensity.params, results.propensity.bse, results.risk(DATA)]
+    if "additive" in said(results):
+        found += [results.params, results.bse, results.get_prediction(DATA[:50]).se_mean]
+    return np.hstack(found)
+
+
+def both_ways(compute, monkeypatch):
+    coded = compute()
+    monkeypatch.setattr(compact, "MANY_LEVELS", np.inf)
+    np.testing.assert_allclose(coded, compute(), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_codes_and_dummies_agree(case, monkeypatch):
+    options = {"formula": LONG, "missingness": BOTH} | CASES[case]
+    both_ways(lambda: figures(fit(DATA, **options)), monkeypatch)
+
+
+def test_they_agree_on_a_median_s_risk(monkeypatch):
+    # Within a level, the median itself need not be unique.
+    both_ways(lambda: fit(DATA, LONG, BOTH, loss="l1").risk(DATA), monkeypatch)
+
+
+@pytest.mark.parametrize("method", ["ipw", "bj"])
+def test_they_agree_in_a_panel(method, monkeypatch):
+    later = DATA.assign(y=(DATA.y + np.cos(DATA.index)).mask(DATA.index % 11 == 0))
+    waves = [DATA.assign(y=DATA.full + np.sin(DATA.index)), DATA, later]
+    long = pd.concat(dict(enumerate(waves)), names=["wave", "id"]).reset_index()
+
+    def compute():
+        options = {"subject": "id", "wave": "wave", "method": method, "gamma_y": -0.3}
+        last = mn.mnarpanel(LONG, long, BOTH, **options).fit().at(2)
+        return np.hstack([last.params, last.bse, last.mean(by="job").std_err])
+
+    both_ways(compute, monkeypatch)
+
+
+def test_a_fit_of_many_levels_is_weighted_least_squares():
+    data = jobs(6000, 200)
+    results = fit(data, LONG, BOTH)
+    seen = data.dropna(subset="y")
+    plain = smf.wls(LONG, seen, weights=results.propensity.weights[seen.index]).fit()
+    pd.testing.assert_series_equal(results.params, plain.params, rtol=0, atol=1e-8)
+    naive, robust = fit(data, LONG, method="naive"), smf.ols(LONG, seen).fit(cov_type="HC3")
+    np.testing.assert_allclose(naive.bse, robust.bse * np.sqrt(6000 / 5999), rtol=1e-8)
+
+
+@pytest.mark.parametrize("terms", ["Y", "C(job) + Y", "blend(Y)"])
+@pytest.mark.parametrize("learner", ["additive", "componentwise", "lightgbm"])
+def test_no_stage_writes_the_dummies_out(terms, learner):
+    data = jobs(30_000, 200)
+    fit(DATA, LONG, BOTH, how={"learner": learner, "max_iter": 3})  # Imports take memory too.
+    tracemalloc.start()
+    results = fit(data, LONG, f"R ~ z + {terms}", how={"learner": learner, "max_iter": 3})
+    found = [results.predict(data), results.mean(by="job").std_err]
+    found += [results.get_prediction(data).se_mean] if learner == "additive" else []
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.isfinite(np.hstack(found)).all() and peak < 8 * 30_000 * 200
+
+
+def test_the_summary_folds_a_long_factor_and_params_keeps_it():
+    results = fit(DATA, LONG + " + g + x:C(job)", BOTH)
+    text = said(results)
+    assert text.count(" C(job): 29 coefficients") == 2 and "x:C(job): 29 coefficients" in text
+    assert "g[T.b]" in text and "C(job)[T.1]" not in text
+    assert len(results.params) == 63 and "C(job)[T.29]" in results.propensity.params
+
+
+def test_a_saved_fit_holds_no_square_of_contrasts(tmp_path):
+    data = jobs(8000, 400)
+    results = fit(data, LONG, "R ~ z + Y", how={"learner": "lightgbm", "max_iter": 5})
+    results.save(path := tmp_path / "fit")
+    pd.testing.assert_series_equal(mn.load(path).predict(data), results.predict(data))
+    assert path.stat().st_size < 400 * 400
+
+
+@pytest.mark.parametrize(("n", "message"), [(20_000, "identifier"), (2000, "No respondents have")])
+def test_an_identifier_is_refused(n, message):
+    with quiet(), pytest.raises(mn.errors.DataError, match=message):
+        fit(jobs(n, n), LONG)
