@@ -143,3 +143,10 @@ def test_a_saved_fit_holds_no_square_of_contrasts(tmp_path):
 def test_an_identifier_is_refused(n, message):
     with quiet(), pytest.raises(mn.errors.DataError, match=message):
         fit(jobs(n, n), LONG)
+
+
+def test_a_score_set_too_large_for_memory_is_left_out_with_a_warning(monkeypatch):
+    monkeypatch.setattr("mnarstats.inference.uncertainty.room_for", lambda size: 0)
+    results = fit(DATA, "y ~ bs(x) + C(job)", "R ~ x + C(job) + Y")
+    with pytest.warns(mn.errors.IdentificationWarning, match="may be far too narrow"):
+        assert results.get_prediction(DATA[:3]).summary_frame().notna().all(axis=None)

@@ -212,8 +212,7 @@ class Designs:
         alone = bool(self.formulas.known_means and self.observed.all())
         self.formulas = flags.with_flags(self.formulas, counts, alone)
         self.remarks.append(flags.gaps_note(self._filled, self.n))
-        if thin := [name for name, count in counts.items() if not count]:
-            self.notes.append(flags.unflagged_note(thin))
+        self.notes += flags.thin_notes(self._filled, self.observed)
 
     def _learn_on_respondents(self, factor: Factor) -> tuple[Learned, np.ndarray, Any]:
         table = self._table.take(self.observed, factor.columns)

@@ -81,12 +81,31 @@ def gaps_note(gaps: Mapping[str, np.ndarray], n: int) -> str:
         f"({counts}). Each is filled with the median or the commonest level, and flagged by a term "
         "missing() in both formulas, unless other terms tell the same rows apart. That serves "
         "means and predictions, but can bias the coefficients of those covariates and of any that "
-        "go "
-        "with them. For coefficients, impute the covariates, fit each copy, and pool()."
+        "go with them. For coefficients, impute the covariates, fit each copy, and pool()."
     )
 
 
-def unflagged_note(names: Iterable[str]) -> str:
+def thin_notes(gaps: Mapping[str, np.ndarray], observed: np.ndarray) -> list[str]:
+    """Warn of the columns whose gaps get no flag."""
+    thin = {
+        k: int((gap & ~observed).sum()) for k, gap in gaps.items() if not support(gap, observed)
+    }
+    many = {name: count for name, count in thin.items() if count >= _MANY}
+    few = [name for name in thin if name not in many]
+    return [_one_sided(many)] * bool(many) + [_unflagged(few)] * bool(few)
+
+
+def _one_sided(counts: Mapping[str, int]) -> str:
+    """Say which columns are missing for many nonrespondents, and for hardly anyone else."""
+    return (
+        f"{listing(counts)} is missing for {listing(counts.values())} nonrespondents, but for "
+        f"under {_FEWEST} respondents, so no one can stand for those rows. They count as having "
+        "the median or the commonest level, which can bias every estimate badly. Take the column "
+        "out of the formulas, or find its values for the nonrespondents."
+    )
+
+
+def _unflagged(names: Iterable[str]) -> str:
     """Say which gaps are filled without a flag."""
     return (
         f"The gaps in {listing(names)} are too few for a flag, which takes {_FEWEST} respondents "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,8 @@ class PredictorSpec:
     """All that is needed to build a formula's design. It holds no rows.
 
     `exposure` is its column's name, "" if it was given as values, or None if there is none.
-    Under `missing="indicate"`, `indicated` names the columns whose gaps were filled in training.
+    Under `missing="indicate"`, `indicated` names the columns whose gaps were filled in training,
+    and `alike` pairs those that had them in the same rows, and so share a flag.
     """
 
     layout: Layout
@@ -56,6 +58,7 @@ class PredictorSpec:
     types: dict[str, ColumnType]
     exposure: str | None = None
     indicated: tuple[str, ...] | None = None
+    alike: tuple[tuple[str, str], ...] = ()
 
     def rows(
         self, data: Data, offset: np.ndarray | None = None, y: np.ndarray | None = None
@@ -67,6 +70,14 @@ class PredictorSpec:
         frame = as_frame(data)
         table = self._read(frame) if y is None else self._read(frame).with_response(y)
         offset = np.zeros(len(frame)) if offset is None else offset
+        for first, second in self.alike:
+            if count := (table.gaps([first]) != table.gaps([second])).sum():
+                warn(
+                    f"{count} rows lack one of {first!r} and {second!r}, which were always missing "
+                    "together in training. Nothing shows how to predict them, so do not rely on "
+                    "those rows. Impute the one, or set both to NaN.",
+                    DataWarning,
+                )
         table = filled(table, {name: self.types[name] for name in self.indicated or ()})
         lost, factors = self._unfilled(table), self.layout.factors
         if self.indicated is not None and (lost := lost & ~np.isnan(offset)).any():
@@ -172,7 +183,9 @@ class Recipes:
         own = self if rows is None else replace(self, table=self.table.take(rows, names))
         indicated = self.indicated and tuple(name for name in self.indicated if name in names)
         evaluator = self.evaluator.restricted(factors)
-        return PredictorSpec(layout, evaluator, own.types(names), None, indicated)
+        flags = [(name, self.table.gaps([name])) for name in indicated or ()]
+        alike = tuple((a, b) for (a, x), (b, y) in combinations(flags, 2) if (x == y).all())
+        return PredictorSpec(layout, evaluator, own.types(names), None, indicated, alike)
 
     def types(self, names: Iterable[str]) -> dict[str, ColumnType]:
         """Describe some columns."""

@@ -18,6 +18,7 @@ from mnarstats.losses.adjust import ADJUSTMENTS
 from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.matrix import row_squares
 from mnarstats.pipeline import Corrected, Estimate
+from mnarstats.support.memory import room_for
 from mnarstats.support.progress import PATIENCE
 from mnarstats.support.warn import warn
 
@@ -84,8 +85,12 @@ class Uncertainty:
 
     @cached_property
     def coefficient_band(self) -> Band | None:
-        """The coefficients along the score set, unless each point would take a bootstrap."""
-        if not sandwich.covers_fit(self.fit):
+        """The coefficients along the score set, unless that takes bootstraps or too much room."""
+        fit = self.fit
+        if not (isinstance(fit, Corrected) and fit.verdict.fragile and sandwich.covers_fit(fit)):
+            return None
+        # Each point has a square root of the covariance, and saving makes copies of them all.
+        if len(fit.verdict.score_path.points) > room_for(48 * len(_coefficients(fit)) ** 2):
             return None
         return self.band(
             lambda fit: (_coefficients(fit), raise_root(fit, sandwich.coefficient_root(fit)))

@@ -19,6 +19,7 @@ from mnarstats.nuisance.outcomes.nonrespondents import Differentiable
 from mnarstats.numerics.compact import Matrix
 from mnarstats.numerics.linalg import orthonormalize
 from mnarstats.numerics.matrix import gram, hstack, in_rows, times
+from mnarstats.panel.returns import Returns
 from mnarstats.pipeline import Corrected, Problem, Settings
 
 
@@ -153,39 +154,30 @@ class Wave(Staged):
         return np.prod([factor for _, _, factor, _ in self._factors], axis=0)
 
     @cached_property
-    def _factors(self) -> list[tuple[Step, Corrected, np.ndarray, float]]:
-        """Each step's factor for the weights, and the share of its dropouts who are here again.
+    def _factors(self) -> list[tuple[Step, Corrected, np.ndarray, Returns]]:
+        """Each step's factor for the weights, and the model of its dropouts who are here again.
 
         Those count for themselves, so the respondents stand for the other dropouts alone.
         """
         found, here = [], self.responses.observed
         for step, fit in zip(self.chain.steps, self.fits, strict=True):
             if fit:
-                stayed, back, factor = (
-                    fit.responses.observed,
-                    here[step.at_risk],
-                    np.ones(len(here)),
-                )
-                share = float(np.average(back, weights=fit.responses.weights * ~stayed))
-                own = 1 + (1 - share) * (fit.inverse_propensity - 1)
-                factor[step.at_risk] = np.where(stayed, own, back)
-                found.append((step, fit, factor, share))
+                returns, factor = Returns(fit, here[step.at_risk]), np.ones(len(here))
+                own = 1 + (1 - returns.chance) * (fit.inverse_propensity - 1)
+                factor[step.at_risk] = np.where(fit.responses.observed, own, returns.back)
+                found.append((step, fit, factor, returns))
         return found
 
     def through_weights(self, values: Matrix) -> Linearised:
-        """Follow each step's factor: through its propensity, and its share who came back."""
+        """Follow each step's factor: through its propensity, and its chance of coming back."""
         total, parts = self.final_weights[:, None] * values, []
-        for step, fit, factor, share in self._factors:
+        for step, fit, factor, returns in self._factors:
             rows, weights, stayed = step.at_risk, fit.responses.weights, fit.responses.observed
             on_factor = total[rows] * (stayed / factor[rows].clip(1e-300))[:, None]
-            each = (1 - share) * on_factor / weights.clip(1e-300)[:, None]
-            part = weighted_sum(fit, each) + Linearised(-fit.final_weights[:, None] * each)
-            left = weights * ~stayed
-            moved = left * (self.responses.observed[rows] - share) / left.sum()
-            part += Linearised(
-                times(-moved[:, None], (fit.inverse_propensity[None] - 1) @ on_factor)
-            )
-            parts.append((step, fit, part))
+            each = on_factor * ((1 - returns.chance) / weights.clip(1e-300))[:, None]
+            moved = returns.influence((1 - fit.inverse_propensity)[:, None] * on_factor)
+            own = Linearised(-fit.final_weights[:, None] * each + moved)
+            parts.append((step, fit, weighted_sum(fit, each) + own))
         return _joined([], parts)
 
     @cached_property

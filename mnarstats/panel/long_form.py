@@ -146,10 +146,11 @@ def _order(waves: list[Level], column: pd.Series) -> np.ndarray:
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     if ordered or len(waves) < 2 or not isinstance(waves[0], str):
         return np.arange(len(waves)) if ordered else np.argsort(np.array(waves, dtype=object))
-    parts = [re.split(r"(\d+)", str(wave)) for wave in waves]
+    # A dash is a minus sign in "day -7", and a hyphen in "day-7".
+    parts = [re.split(r"((?:(?<![^\W_])[-\N{MINUS SIGN}])?\d+)", str(wave)) for wave in waves]
     if len({tuple(each[::2]) for each in parts}) > 1 or len(parts[0]) != 3:
         raise DataError(
             f"The order of the waves {listing(waves)} is not clear. Number them, or make "
             f"{column.name!r} a pandas.Categorical(..., categories=[...], ordered=True)."
         )
-    return np.argsort([int(each[1]) for each in parts])
+    return np.argsort([int(each[1].replace("\N{MINUS SIGN}", "-")) for each in parts])

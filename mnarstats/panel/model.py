@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mnarstats.boosting.plan import make_plan
-from mnarstats.errors import DataWarning, FormulaError, MNARError, OptionError
+from mnarstats.errors import DataWarning, FormulaError, IdentificationError, MNARError, OptionError
 from mnarstats.formula.columns.plain import distinct
 from mnarstats.formula.new_data import PredictorSpec
 from mnarstats.formula.scope import Scope, caller_names, snapshot
@@ -146,7 +146,7 @@ class MNARPanel(Portable):
         long, found, fits = self._long, list(self._notes), []
         for level, model, step in zip(long.waves, self._models, self._steps, strict=False):
             if model and step.fit:
-                with _at(long.wave, level):
+                with _at(long.wave, level, first=step is self._steps[0]):
                     found += [(level, note) for note in notes.of_step(step.fit, model._inputs)]
         found += [
             (None, note) for note in notes.of_panel(self._history, self._steps, self._reference)
@@ -187,7 +187,11 @@ class MNARPanel(Portable):
             self._notes += [(level, Note(text, DataWarning)) for text in wave._inputs.warnings]
         keep = np.logical_and.reduce([wave._inputs.keep for wave in waves])
         if any((wave._inputs.keep != keep).any() for wave in waves):
-            text = f"The {(~keep).sum()} subjects who are dropped at some wave are dropped at all."
+            text = (
+                f"{(~keep).sum()} subjects are dropped at some wave, and so at every wave. If only "
+                "those who stay can have such a gap, that biases all waves, the first too. Pass "
+                "missing='indicate' to keep them."
+            )
             self._notes.append((None, Note(text, DataWarning)))
             waves = [build(number, keep) for number in numbers]
         for wave in waves:  # Their warnings are the panel's now.
@@ -206,7 +210,7 @@ class MNARPanel(Portable):
         for number, (level, wave) in enumerate(zip(long.waves, self._waves, strict=True)):
             responses, frame = wave._problem.responses, self._frame(number)
             model = fit = covariates = None
-            with _at(long.wave, level):
+            with _at(long.wave, level, first=not number):
                 if (at_risk & ~responses.observed).any():
                     earlier = _independent(wave, columns, at_risk & responses.observed)
                     frame = frame.assign(**{k: _spread(keep, columns[k]) for k in earlier})
@@ -221,12 +225,13 @@ class MNARPanel(Portable):
                     covariates = partial(_design, predictors, frame[keep])
                 self._steps.append(Step(responses.y, responses.observed, at_risk, fit, covariates))
                 self._models.append(model)
-                if last := next((step.fit for step in self._steps[::-1] if step.fit), None):
+                if any(step.fit for step in self._steps):
                     chain = Chain(tuple(self._steps), imputes, self._jump(number))
-                    sweeps = self._history.estimated and last.route.assumed is None
+                    # smooth(Y) keeps its shadow variables, which its shape still needs.
+                    plain = self._history.estimated and not self._history.formulas.marker.name
                     steps = Steps(
                         [*filter(None, self._models)],
-                        partial(_fixed, self._parts(), number) if sweeps else None,
+                        partial(_fixed, self._parts(), number) if plain else None,
                     )
                     wave.chained(chain, steps, arguments.for_route(self._history.formulas.marker))
                 else:
@@ -288,11 +293,18 @@ def _require_supported(arguments: Arguments, reference: Mapping[str, Level] | No
 
 
 @contextmanager
-def _at(wave: str, level: Level) -> Iterator[None]:
+def _at(wave: str, level: Level, first: bool = False) -> Iterator[None]:
     """Say at which wave an error arose."""
     try:
         yield
     except MNARError as error:
+        if first and isinstance(error, IdentificationError):
+            raise IdentificationError(
+                f"Some subjects have no response at the first {wave}, {level}. No earlier response "
+                "can identify the correction there, and no covariate does. Drop those subjects; or "
+                "add a predictor of the response to the response formula only; or write Y, and fix "
+                "gamma_y."
+            ) from None
         raise type(error)(f"At {wave} {level}: {error}") from None
 
 

@@ -50,7 +50,7 @@ def of_panel(
     if returned := sum(int((step.observed & ~step.at_risk).sum()) for step in steps):
         yield Note(
             f"{returned} answers come after a missed wave. They are kept, and coming back is taken "
-            "as unrelated to them."
+            "as unrelated to them, given the covariates and the earlier responses."
         )
     for name, level in (reference or {}).items():
         yield Note(

@@ -105,7 +105,7 @@ KINDS = {
         Sampling,
         "weights strata clusters fraction lonely replicates replicate_type fay scales centre",
     ),
-    "spec": Kind(PredictorSpec, "layout evaluator types exposure indicated"),
+    "spec": Kind(PredictorSpec, "layout evaluator types exposure indicated alike"),
     "spread": Kind(
         Spread,
         "mean_std_err coefficient_root error_quantiles mean_band coefficient_band original ends "
@@ -157,7 +157,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Fields], Fields]]] = {
             | {"ends": (), "title": "Selection equation" if fields["extras"] else "Propensity"}
             | {"outcome_equation": None}
         ),
-        "spec": lambda fields: fields | {"indicated": None},
+        "spec": lambda fields: fields | {"indicated": None, "alike": ()},
         "sampling": lambda fields: fields | {"scales": None, "centre": "mean"},
         "spread": lambda fields: fields | {"ends": (), "predictor": None, "rival": (), "parts": {}},
     },

@@ -70,3 +70,18 @@ def test_what_is_filled_without_a_flag_is_said():
         fit(DATA)
     with pytest.raises(DataError, match="known mean of 'x'"):
         fit(DATA, missing="indicate", population=mn.Population(1500, {"x": 9.5}))
+
+
+def test_new_rows_that_split_a_shared_flag_warn():
+    data = DATA.assign(z=DATA.z.mask(DATA.x.isna()))
+    results = fit(data, "y ~ x + z", "R ~ Y", missing="indicate")
+    assert results.predict(data).notna().all()
+    with pytest.warns(DataWarning, match="1 rows lack one of 'x' and 'z'"):
+        results.predict({"x": None, "z": 0.0})
+
+
+def test_a_column_that_only_nonrespondents_lack_is_called_that():
+    data = WHOLE.assign(z=WHOLE.z.mask(WHOLE.y.isna()))
+    with quiet():
+        results = fit(data, "y ~ x + z", "R ~ Y", missing="indicate")
+    assert f"'z' is missing for {data.y.isna().sum()} nonrespondents" in said(results)

@@ -219,3 +219,39 @@ def test_what_one_wave_cannot_give():
         panel().at(3).impute(2)
     with pytest.raises(OptionError, match="reference="):
         panel(gamma_y=0, reference={"arm": 0}).at(3).quantile(0.5)
+
+
+def test_weights_allow_for_who_comes_back():
+    rng, n = np.random.default_rng(0), 40_000
+    y = rng.normal(size=n) + 0.5 * rng.normal(size=(3, n))
+    seen = rng.logistic(size=(3, n)) < 1 + 0.6 * y[0]
+    seen[0] = True
+    long = pd.DataFrame(np.where(seen, y, np.nan)).rename_axis(index="t", columns="id")
+    long = long.unstack().rename("y").reset_index()
+    mean = panel(long, "R ~ history", "y ~ 1").at(2).mean()
+    assert mean.estimate == pytest.approx(y[2].mean(), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [("day -14", "day -7", "day 0", "day 7"), ("visit-1", "visit-2", "visit-9", "visit-10")],
+)
+def test_a_dash_is_a_sign_or_a_hyphen(labels):
+    named = panel(DATA.assign(t=np.array(labels)[DATA.t]), gamma_y=-0.7).summary_frame()
+    assert tuple(named.index) == labels
+    np.testing.assert_allclose(named, panel(gamma_y=-0.7).summary_frame())
+
+
+def test_a_smooth_panel_can_be_swept():
+    last = panel(missingness="R ~ x + smooth(Y)").at(1)
+    with quiet():
+        row = last.sensitivity([last.propensity.params["smooth(Y)"]]).frame.iloc[0]
+    assert row["mean"] == pytest.approx(last.mean().estimate, abs=1e-4)
+
+
+@pytest.mark.parametrize("terms", ["Y", "blend(Y)"])
+def test_a_gap_at_the_first_wave_has_a_remedy(terms):
+    data = DATA.assign(y=DATA.y.mask((DATA.id == 3) & (DATA.t == 0)))
+    with pytest.raises(mn.errors.IdentificationError, match="Drop those subjects"):
+        panel(data, f"R ~ x + arm + {terms}")
+    assert panel(data[data.id != 3], f"R ~ x + arm + {terms}").at(3).nobs == 1499

@@ -184,7 +184,7 @@ def two_arms(analysis: Analysis, by: str) -> tuple[np.ndarray, list[Level]]:
     if len(levels) != 2 or (arm < 0).any():
         raise OptionError(
             f"by={by!r} must name a column with two levels and no gaps, but it has "
-            f"{len(levels)} levels. Compare two arms at a time."
+            f"{len(levels)} levels and {(arm < 0).sum()} gaps. Refit on the rows of two arms."
         )
     return arm, levels
 
