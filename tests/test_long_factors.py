@@ -150,3 +150,23 @@ def test_a_score_set_too_large_for_memory_is_left_out_with_a_warning(monkeypatch
     results = fit(DATA, "y ~ bs(x) + C(job)", "R ~ x + C(job) + Y")
     with pytest.warns(mn.errors.IdentificationWarning, match="may be far too narrow"):
         assert results.get_prediction(DATA[:3]).summary_frame().notna().all(axis=None)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e5, 1e8, 1e10])
+@pytest.mark.parametrize("missingness", ["R ~ Y", "R ~ z * C(job) + Y"])
+def test_one_level_s_units_do_not_matter_to_its_slope(scale, missingness):
+    data = jobs(4000)
+    rescaled = data.assign(z=data.z.where(data.job != 7, scale * data.z))
+    found, expected = (fit(each, "y ~ x + z * C(job)", missingness) for each in (rescaled, data))
+    np.testing.assert_allclose(found.mean().conf_int(), expected.mean().conf_int(), rtol=1e-6)
+    np.testing.assert_allclose(found.bse["x"], expected.bse["x"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("missingness", ["R ~ Y", "R ~ z * C(job) + Y"])
+def test_wild_values_give_what_they_do_with_dummies(missingness, monkeypatch):
+    data = jobs(4000)
+    data.loc[[data.y.first_valid_index() + 1, data.y.isna().idxmax()], "z"] = 999_999_999
+    coded = fit(data, "y ~ x + z * C(job)", missingness).mean().conf_int()
+    monkeypatch.setattr(compact, "MANY_LEVELS", np.inf)
+    dummies = fit(data, "y ~ x + z * C(job)", missingness).mean().conf_int()
+    np.testing.assert_allclose(coded, dummies, rtol=1e-4)

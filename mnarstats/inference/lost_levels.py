@@ -9,7 +9,7 @@ from mnarstats.numerics.linalg import orthonormalize
 from mnarstats.numerics.matrix import column_squares, hstack
 from mnarstats.pipeline import Problem
 
-LOST = "Some level, cell or range of a covariate is left without respondents."
+LOST = "Some level, cell or range of a covariate is left without respondents. Merge thin ones."
 
 
 class Levels:

@@ -82,17 +82,24 @@ def times_in_place(matrix: Matrix, transform: np.ndarray) -> Matrix:
 
 
 def _without_cancelling(matrix: Compact) -> Matrix:
-    """Write out any column that is a small difference of large parts."""
-    some = matrix._take(np.arange(0, len(matrix), len(matrix) // 100 + 1))
-    pieces = [dense(part.sparse_base(part.scale) @ part.table) for part in some.parts]
-    gross = sum(np.einsum("ij,ij->j", piece, piece) for piece in pieces)
-    cancels = gross > _CANCELS * np.sum(sum(pieces) ** 2) / matrix.shape[1]
-    if not np.any(cancels):
+    """Write out the columns, and then the rows, that are small differences of large parts."""
+    n, width = matrix.shape
+    if len(matrix.parts) < 2 or not n:
         return matrix
-    chosen = np.eye(matrix.shape[1])[cancels]
-    return summed(
-        [*(matrix * (1.0 - cancels)).parts, Part(matrix @ chosen.T, chosen)], matrix.shape
-    )
+    some = matrix._take(np.arange(0, n, n // 100 + 1))
+    pieces = [dense(part.sparse_base(part.scale) @ part.table) for part in some.parts]
+    sizes = row_squares(sum(pieces[1:], pieces[0]))
+    most = _CANCELS * (np.median(sizes[sizes > 0]) if sizes.any() else 0.0)
+    if (columns := np.median(sum(piece**2 for piece in pieces), axis=0) > most).any():
+        chosen = np.eye(width)[columns]
+        written = Part(matrix @ chosen.T, chosen)
+        matrix = Compact((*(matrix * (1.0 - columns)).parts, written), matrix.shape)
+    if sum(part.peak**2 for part in matrix.parts) > most:
+        gross = sum(row_squares(Compact((part,), matrix.shape)) for part in matrix.parts)
+        if (rows := gross > np.maximum(_CANCELS * row_squares(matrix), most)).any():
+            written = Part((np.cumsum(rows) - 1).clip(0), np.asarray(matrix[rows]), 1.0 * rows)
+            matrix = Compact((*(matrix * ~rows[:, None]).parts, written), matrix.shape)
+    return summed(matrix.parts, matrix.shape)
 
 
 def take_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:

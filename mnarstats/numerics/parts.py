@@ -58,6 +58,14 @@ class Part:
         """The number of columns that the base has, or stands for."""
         return int(self.table.shape[0])
 
+    @property
+    def peak(self) -> float:
+        """About the length of the longest row, or more."""
+        largest = [np.sqrt((self.table * self.table).sum(axis=1).max())]
+        for values in (None if self.is_coded else self.base, self.scale):
+            largest += [] if values is None else [max(values.max(), -values.min())]
+        return float(np.prod(largest))
+
     def scaled(self, factors: np.ndarray | None) -> np.ndarray | None:
         """Multiply the scale by one number for each row; None stands for ones."""
         if self.scale is None or factors is None:

@@ -12,6 +12,14 @@ from mnarstats.numerics.linalg import Basis, orthonormalize
 from mnarstats.numerics.matrix import column_squares
 from mnarstats.support.options import listing
 
+_WITH_NUMBERS = (
+    "Centre a covariate before taking its powers, and give cr() and cc() constraints='center'."
+)
+_WITH_LEVELS = (
+    "A factor makes needless any coarser one that it is nested in, and any number that is constant "
+    "within its levels."
+)
+
 
 def require_respondents(
     where: str, layout: Layout, needed: int, n_observed: int, remedy: str
@@ -65,10 +73,10 @@ def require_determined(
         partners = listing([names[j] for j in np.flatnonzero(involved).tolist()], 8)
         fault = f"is collinear with {partners}" if partners else "is zero"
         if everywhere:
+            hint = _WITH_LEVELS if "[T." in names[column] + partners else _WITH_NUMBERS
             raise DataError(
                 f"In {where}, the column {names[column]!r} {fault}, so the fit is undetermined. "
-                "Drop a redundant term. (Centre a covariate before taking its powers, and give "
-                "cr() and cc() constraints='center'.)"
+                f"Drop a redundant term. ({hint})"
             )
         raise DataError(
             f"In {where}, the column {names[column]!r} {fault} among the respondents: some level, "

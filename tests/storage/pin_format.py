@@ -20,6 +20,7 @@ FITS = {
         "strata": "g",
         "engine": "formulaic",
     },
+    "levels": {"formula": "y ~ z + C(np.floor(1.4 * x))", "gamma_y": -0.5},
     "tree": {"formula": "y ~ center(x) + z + g", "how": {"learner": "tree", "max_iter": 12}},
 }
 

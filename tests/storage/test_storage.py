@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import zipfile
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -186,8 +187,10 @@ def test_foreign_newer_and_absent_files(path):
             mn.load(path)
 
 
-@pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
-@pytest.mark.parametrize("name", ["additive", "rows", "tree"])
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [*product(["additive", "rows", "tree"], range(1, schema.VERSION + 1)), ("levels", 3)],
+)
 def test_files_of_every_version_still_open(name, version):
     """These files hold fits to synthetic data. Never rewrite them: they stand for users' files."""
     folder = DATA / f"version{version}"
