@@ -170,3 +170,22 @@ def test_wild_values_give_what_they_do_with_dummies(missingness, monkeypatch):
     monkeypatch.setattr(compact, "MANY_LEVELS", np.inf)
     dummies = fit(data, "y ~ x + z * C(job)", missingness).mean().conf_int()
     np.testing.assert_allclose(coded, dummies, rtol=1e-4)
+
+
+@pytest.mark.parametrize("route", ["Y", "smooth(Y)", "blend(Y)", "Heckman"])
+def test_levels_without_nonrespondents_leave_the_others_alone(route):
+    data = jobs(3000)
+    extra = data.dropna(subset="y")[:6].assign(job=np.arange(100, 106))
+    options = {"formula": LONG, "missingness": f"R ~ C(job) + {route}"}
+    if route == "Heckman":
+        options = {"formula": "y ~ z + C(job)", "missingness": "R ~ x + z + C(job) + Y", **HECKMAN}
+    found, expected = (fit(each, **options).propensity for each in (pd.concat([data, extra]), data))
+    assert found.converged
+    np.testing.assert_allclose(found.bse[:30], expected.bse[:30], rtol=0.02)
+
+
+def test_the_componentwise_path_does_not_follow_rounding():
+    first, second = (
+        fit(each, LONG, BOTH, how={"learner": "componentwise"}) for each in (DATA, DATA[::-1])
+    )
+    np.testing.assert_allclose(first.params, second.params, atol=1e-8)

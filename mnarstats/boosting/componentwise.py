@@ -42,6 +42,8 @@ class Componentwise:
             coef = np.zeros(len(means))
             coef[term] = blocks[best][0] @ (shrinkage * scores)[owner == best]
             level = weights @ target * features.intercept
+            # A long factor's steps are stretched far, and would magnify a level of rounding error.
+            level *= level**2 > 1e-16 * (weights @ target**2)
             values = level + centred[best] @ coef[term]
             coef[0] += level - means @ coef
             return Linear(coef, best), values

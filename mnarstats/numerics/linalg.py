@@ -158,7 +158,11 @@ def residuals_on(
 
 def rough_inverse_root(matrix: Matrix | RowBlocks, weights: np.ndarray) -> np.ndarray:
     """Orthonormalize in one pass, dropping nearly dependent columns: enough for a diagnostic."""
-    cross = gram(matrix, weights)
+    return inverse_root(gram(matrix, weights))
+
+
+def inverse_root(cross: np.ndarray) -> np.ndarray:
+    """Do the same, given the Gram matrix."""
     return _inverse_root(cross, cross.diagonal())[1]
 
 

@@ -64,6 +64,15 @@ class Equation:
         """A root of the variance that stands, in the equation, for the penalty's bias."""
         return ALLOWANCE * self.prior.T
 
+    def damped(self, jacobian: np.ndarray, share: float) -> np.ndarray:
+        """Add, in place, a share of the usual curvature in each covariate.
+
+        Along a level without nonrespondents there is none, and rounding error would take over.
+        """
+        if len(own := np.arange(self.design.n_fixed)):
+            jacobian[own, own] += share * np.sort(jacobian[own, own])[len(own) // 2]
+        return jacobian
+
     def terms_in_y(self, n_free: int) -> range:
         """Return the positions of the unpenalised terms in the response among the free ones."""
         return range(self.n_fixed + len(self.prior), n_free)
@@ -252,7 +261,7 @@ class Point:
         return self._jacobian()
 
     def _jacobian(self) -> np.ndarray:
-        return self.frozen_jacobian()
+        return self.equation.damped(self.frozen_jacobian(), 1e-10)
 
     def extras(self, covariance: np.ndarray) -> dict[str, tuple[float, float]]:
         """Return the model's other parameters, each with its standard error if it has one."""

@@ -15,11 +15,12 @@ from mnarstats.nuisance.solving.binary_regression import maximise
 from mnarstats.nuisance.solving.equation import Point
 from mnarstats.nuisance.solving.objective import Objective
 from mnarstats.numerics.compact import Matrix
-from mnarstats.numerics.linalg import rough_inverse_root
+from mnarstats.numerics.linalg import cholesky, inverse_root, rough_inverse_root, solve_square
 from mnarstats.numerics.matrix import gram, hstack, take_rows, times, whole
 
 # One huge weight would otherwise switch off the very moments that reject it.
 MAX_ODDS = 10
+_FLOOR = 1e-4
 
 
 class Moments(Objective):
@@ -81,7 +82,10 @@ class Moments(Objective):
         spread = self.base - np.minimum(first.odds, MAX_ODDS)[:, None] * self.instruments
         if ratio:
             spread = spread - ratio * np.eye(1, spread.shape[1])[0]
-        self.root = rough_inverse_root(spread, weights)
+        left = self.root.T @ gram(spread, weights) @ self.root
+        # A level without nonrespondents leaves its moment no spread to be measured against.
+        floor = _FLOOR * np.eye(len(left))
+        self.root = self.root @ inverse_root(left + floor * (cholesky(left - floor) is None))
         self.best, self.solved = self.minimise(first.phi, len(start))
 
     def __call__(self, phi: np.ndarray) -> "MomentPoint":
@@ -116,7 +120,9 @@ class Moments(Objective):
         gaps, step = self.gaps(phi), np.zeros(len(phi))
         for _ in range(100):
             slopes = self.slopes(phi)[:, :n_free]
-            step[:n_free] = np.linalg.lstsq(slopes, gaps, rcond=1e-10)[0]
+            curvature = self.damped(slopes.T @ slopes, 1e-6)
+            curvature += 1e-14 * np.diag(curvature.diagonal()) + 1e-300 * np.eye(n_free)
+            step[:n_free] = solve_square(curvature, gaps @ slopes)
             if (gain := gaps @ slopes @ step[:n_free]) < max(
                 tol, 1e-10 if len(gaps) > n_free else 1e-18
             ):
