@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from experiments import repeat, synthetic_panel, validation_data
 from reporting import write_table
-from speed import seconds
+from timing import seconds
 
 import mnarstats as mn
 

@@ -12,7 +12,7 @@ import pandas as pd
 from experiments import validation_data
 from reporting import write_table
 from scipy import special
-from speed import python, seconds
+from timing import python, seconds
 
 import mnarstats as mn
 from mnarstats.formula import limits

@@ -1,13 +1,8 @@
 """Time and memory, as ratios within one run, on synthetic Setting 2 MNAR with nine splines."""
 
 import functools
-import statistics
-import subprocess
-import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +11,10 @@ import pandas as pd
 import statsmodels.formula.api as smf
 from experiments import MISSINGNESS, SPLINES, TRUE_OUTCOME, X9
 from reporting import write_machine, write_table
+from timing import Task, python, seconds
 
 import mnarstats as mn
 
-Task = Callable[[], object]
 Row = tuple[str, float, float]
 
 SAME_BASIS = " + ".join(f"bs({x}, df=3, degree=1)" for x in X9)
@@ -35,17 +30,6 @@ try:  # On Linux, getrusage would report the parent's peak if that were higher.
 except OSError:
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
-
-
-def seconds(tasks: dict[str, Task], repeats: int) -> dict[str, float]:
-    """Take median times after a warm-up, in turns, so that drift touches all tasks alike."""
-    times: dict[str, list[float]] = {name: [] for name in tasks}
-    for _ in range(repeats + 1):
-        for name, task in tasks.items():
-            start = time.perf_counter()
-            task()
-            times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(values[1:]) for name, values in times.items()}
 
 
 def over(base: str, task: Task, work: dict[str, tuple[Task, float]], repeats: int) -> list[Row]:
@@ -133,13 +117,6 @@ def saving(data: pd.DataFrame) -> list[Row]:
             times = seconds(tasks, 2)
             ratios.append(times["save"] / times["fit"])
     return [("`save`, over its fit, under the worst loss", max(ratios), 2)]
-
-
-def python(*arguments: str) -> str:
-    """Run a fresh interpreter."""
-    return subprocess.check_output(
-        [sys.executable, "-c", *arguments], cwd=Path(__file__).parent, text=True
-    )
 
 
 def main() -> None:

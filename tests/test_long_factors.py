@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from helpers import fit, quiet, said, survey_frame
 
 import mnarstats as mn
-from mnarstats.numerics import compact
+from mnarstats.numerics import compact, linalg
 
 pytestmark = pytest.mark.filterwarnings("ignore::mnarstats.errors.MNARWarning")
 LONG, BOTH = "y ~ x + z + C(job)", "R ~ z + C(job) + Y"
@@ -189,3 +189,17 @@ def test_the_componentwise_path_does_not_follow_rounding():
         fit(each, LONG, BOTH, how={"learner": "componentwise"}) for each in (DATA, DATA[::-1])
     )
     np.testing.assert_allclose(first.params, second.params, atol=1e-8)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + C(job) * year", "y ~ 0 + x + C(job) + C(job):year"])
+def test_slopes_on_a_year_stay_as_codes(formula, monkeypatch):
+    data = jobs(20_000, 100).eval("year = 2020 + k")
+    expected = fit(data.eval("year = k"), formula, BOTH)
+    monkeypatch.setattr(compact, "room_for", lambda size: 0)
+    for module in (compact, linalg):
+        monkeypatch.setattr(module, "PASSING", 20_000 * 25)
+    found = fit(data, formula, BOTH)
+    np.testing.assert_allclose(found.bse["x"], expected.bse["x"], rtol=1e-7)
+    np.testing.assert_allclose(
+        found.get_prediction().se_mean, expected.get_prediction().se_mean, rtol=1e-6
+    )

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import combinations, product
+from itertools import combinations, combinations_with_replacement, product
 from typing import Any, TypeAlias, overload
 
 import numpy as np
 
 from mnarstats.errors import DataError
 from mnarstats.numerics.parts import Part, Table, dense, diagonal
+from mnarstats.numerics.row_blocks import blocks
 from mnarstats.support.memory import room_for
 
 # Codes pay from this many levels, and any compact form only past that many columns.
@@ -52,7 +53,7 @@ class Compact:
 
     def __getitem__(self, key: Any) -> "Matrix":
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
-        taken = self if _is_all(rows) else self._take(rows)
+        taken = self if _is_all(rows) else self.take(rows)
         if isinstance(columns, int | np.integer):
             return np.asarray(taken[:, [columns]])[:, 0]
         if _is_all(columns) or (
@@ -120,6 +121,16 @@ class Compact:
             sides = [part.totals(part.scaled(weights), right) for part in parts]
         return _through_tables(parts, sides, (self.shape[1], right.shape[1]))
 
+    def row_squares(self) -> np.ndarray:
+        """Return each row's sum of squares."""
+        if not all(part.is_coded or part.is_numbers for part in self.parts):
+            some = (np.asarray(self.take(rows)) for rows in blocks(len(self)))
+            return np.concatenate([np.einsum("ij,ij->i", block, block) for block in some])
+        squares = np.zeros(len(self))
+        for first, second in combinations_with_replacement(self.parts, 2):
+            squares += first.row_products(second) * (1 if first is second else 2)
+        return squares.clip(0)
+
     def _sum(self, values: Callable[[Part], np.ndarray], columns: tuple[int, ...]) -> np.ndarray:
         if len(self) * math.prod(columns) > max(PASSING, room_for(32)):
             raise DataError(
@@ -135,7 +146,8 @@ class Compact:
             total += part.through(values(part))
         return total
 
-    def _take(self, rows: np.ndarray | slice) -> "Compact":
+    def take(self, rows: np.ndarray | slice) -> "Compact":
+        """Select rows."""
         if not isinstance(rows, slice) and (rows := np.asarray(rows)).dtype == bool:
             rows = np.flatnonzero(rows)
 

@@ -114,7 +114,7 @@ def _orthonormalize(matrix: Matrix, weights: np.ndarray, after: Basis | None) ->
         combination, residuals = _units(p, batch), matrix[:, batch]
         for _ in range(2):
             combination -= transform @ (transform.T @ gram(matrix, weights, residuals))
-            residuals = np.asarray(times(matrix, combination))
+            residuals = matrix @ combination
         cross = gram(residuals, weights)
         alive = cross.diagonal() > (_NEGLIGIBLE * np.sqrt(squares) @ np.abs(combination)) ** 2
         dropped += batch[~alive].tolist()

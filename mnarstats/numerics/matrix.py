@@ -12,12 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from mnarstats.numerics import compact
+from mnarstats.numerics.cancelling import without_cancelling
 from mnarstats.numerics.compact import PASSING, Compact, Matrix, pays, summed
 from mnarstats.numerics.parts import Part, Table, compressed, dense, diagonal
 from mnarstats.numerics.row_blocks import RowBlocks, blocks, dense_gram
-
-# Parts may outweigh their sum this many times, in squares, before a Gram matrix loses by it.
-_CANCELS = 1e6
 
 
 def gram(
@@ -59,17 +57,11 @@ def times(matrix: Matrix, transform: np.ndarray) -> Matrix:
         if len(transform) == 1:
             return Compact((Part(matrix, transform),), (n, width))
         matrix = Compact(_parts(matrix), matrix.shape)
-    plain = [part for part in matrix.parts if part.is_numbers]
-    if not pays(sum(part.size for part in plain), width):
+    if not pays(sum(part.size for part in matrix.parts if part.is_numbers), width):
         return matrix @ transform
     packed = compressed(transform)
-    parts = [replace(p, table=p.table @ packed) for p in matrix.parts if not p.is_numbers]
-    if plain:
-        # Whatever cancels among the numbers cancels here, row by row, as it would in an array.
-        table, mixing = np.linalg.qr(np.vstack([dense(part.table) @ packed for part in plain]).T)
-        numbers = np.vstack([p.base.T if p.scale is None else p.base.T * p.scale for p in plain])
-        parts.append(Part((mixing @ numbers).T, table.T))
-    return _without_cancelling(Compact(tuple(parts), (n, width)))
+    parts = tuple(replace(part, table=part.table @ packed) for part in matrix.parts)
+    return without_cancelling(Compact(parts, (n, width)))
 
 
 def times_in_place(matrix: Matrix, transform: np.ndarray) -> Matrix:
@@ -79,27 +71,6 @@ def times_in_place(matrix: Matrix, transform: np.ndarray) -> Matrix:
     for rows in blocks(len(matrix)):
         matrix[rows] = times(matrix[rows], transform)
     return matrix
-
-
-def _without_cancelling(matrix: Compact) -> Matrix:
-    """Write out the columns, and then the rows, that are small differences of large parts."""
-    n, width = matrix.shape
-    if len(matrix.parts) < 2 or not n:
-        return matrix
-    some = matrix._take(np.arange(0, n, n // 100 + 1))
-    pieces = [dense(part.sparse_base(part.scale) @ part.table) for part in some.parts]
-    sizes = row_squares(sum(pieces[1:], pieces[0]))
-    most = _CANCELS * (np.median(sizes[sizes > 0]) if sizes.any() else 0.0)
-    if (columns := np.median(sum(piece**2 for piece in pieces), axis=0) > most).any():
-        chosen = np.eye(width)[columns]
-        written = Part(matrix @ chosen.T, chosen)
-        matrix = Compact((*(matrix * (1.0 - columns)).parts, written), matrix.shape)
-    if sum(part.peak**2 for part in matrix.parts) > most:
-        gross = sum(row_squares(Compact((part,), matrix.shape)) for part in matrix.parts)
-        if (rows := gross > np.maximum(_CANCELS * row_squares(matrix), most)).any():
-            written = Part((np.cumsum(rows) - 1).clip(0), np.asarray(matrix[rows]), 1.0 * rows)
-            matrix = Compact((*(matrix * ~rows[:, None]).parts, written), matrix.shape)
-    return summed(matrix.parts, matrix.shape)
 
 
 def take_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:
@@ -224,12 +195,9 @@ def row_squares(matrix: Matrix, transform: np.ndarray | None = None) -> np.ndarr
     """Return each row's sum of squares, after any transform."""
     if isinstance(matrix, Compact) and transform is not None:
         return row_squares(times(matrix, transform))
-    squares = np.zeros(len(matrix))
-    if isinstance(matrix, Compact) and all(p.is_coded or p.is_numbers for p in matrix.parts):
-        for position, part in enumerate(matrix.parts):
-            for other in matrix.parts[position:]:
-                squares += part.row_products(other) * (1 if other is part else 2)
-        return squares.clip(0)
+    if isinstance(matrix, Compact):
+        return matrix.row_squares()
+    squares = np.empty(len(matrix))
     for rows in blocks(len(matrix)):
         block = np.asarray(matrix[rows] if transform is None else times(matrix[rows], transform))
         squares[rows] = np.einsum("ij,ij->i", block, block)
