@@ -6,7 +6,6 @@ operators that both have, and so never asks which.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import zip_longest
 
 import numpy as np
 from scipy import sparse
@@ -110,9 +109,12 @@ def hstack(matrices: Sequence[Matrix], scales: Sequence[np.ndarray | float] = ()
     width, start, parts = sum(matrix.shape[1] for matrix in matrices), 0, []
     if not any(isinstance(matrix, Compact) for matrix in matrices):
         stacked = np.empty((width, len(matrices[0])))
-        for matrix, scale in zip_longest(matrices, scales, fillvalue=1.0):
-            np.multiply(np.transpose(matrix), scale, out=stacked[start:][: np.shape(matrix)[1]])
-            start += np.shape(matrix)[1]
+        for position, columns in enumerate(map(np.transpose, matrices)):
+            own, start = stacked[start : start + len(columns)], start + len(columns)
+            if position < len(scales):
+                np.multiply(columns, scales[position], out=own)
+            else:
+                own[:] = columns
         return stacked.T
     for position, scale in enumerate(scales):
         matrices[position] = matrices[position] * np.reshape(scale, (-1, 1))

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import cache
 
 _RESERVED = 1_000_000_000  # For the interpreter, its libraries and their threads.
 
@@ -13,7 +14,12 @@ def room_for(bytes_each: int) -> int:
     import resource
 
     cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = _installed()
     if cap != resource.RLIM_INFINITY:
         memory = min(memory, cap)
     return max(memory - _RESERVED, memory // 4) // bytes_each
+
+
+@cache
+def _installed() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -10,7 +10,7 @@ from scipy import special
 from mnarstats.nuisance.outcomes.regression import NormalLaw
 from mnarstats.nuisance.solving.equation import ClosedForm, Point
 from mnarstats.numerics.compact import Matrix
-from mnarstats.numerics.matrix import gathered, gram
+from mnarstats.numerics.matrix import gram, in_rows, times
 
 GRID = np.linspace(-8, 8, 97)
 
@@ -86,15 +86,19 @@ class Shifted(Differentiable):
         responses, g = equation.responses, np.broadcast_to(self.point.g, n)
         errors, direct = responses.y - normal.mean, normal.pull(loadings)
         direct *= errors[:, None]
-        on_variance, cells = np.empty((len(normal.fits), loadings.shape[1])), np.zeros(n, np.intp)
-        for k, (cell, _) in enumerate(normal.fits):
+        errors *= errors
+        errors -= normal.variance
+        moved = []
+        for cell, _ in normal.fits:
             rows = cell.rows
-            cells[rows] = k
-            on_variance[k] = -(g[rows] @ loadings[rows])
+            on_variance = -(g[rows] @ loadings[rows])
             if on_spread is not None:
-                on_variance[k] += normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
-            on_variance[k] /= responses.weights[rows] @ responses.observed[rows]
-        direct = direct + gathered(on_variance, cells) * (errors**2 - normal.variance)[:, None]
+                on_variance += normal.variance[rows] ** -0.5 @ on_spread[rows] / 2
+            on_variance /= responses.weights[rows] @ responses.observed[rows]
+            moved.append((rows, times(errors[rows, None], on_variance[None])))
+        del errors
+        direct = direct + in_rows(moved, n)
+        del moved
         direct *= responses.respondent_weights[:, None]
         through_phi = np.zeros((loadings.shape[1], len(self.point.phi)))
         slope = np.broadcast_to(self.point.slope, (n, equation.design.n_varying))

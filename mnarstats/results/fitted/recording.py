@@ -1,7 +1,6 @@
 """Read a finished fit into the record that results show."""
 
 import numpy as np
-import pandas as pd
 
 from mnarstats.boosting.learner import Linear
 from mnarstats.diagnostics.design import design_notes
@@ -90,7 +89,8 @@ def _propensity(analysis: Analysis, mean: MeanRecord, ends: list[MeanRecord]) ->
         params[-1] = fixed[-1]
     known = fit.nuisance.calibration.known_means
     weights = whole.inverse_propensity[whole.responses.observed]
-    order = pd.Index(labels.names).get_indexer(labels.shown)
+    places = {name: j for j, name in enumerate(labels.names)}
+    order = [places[name] for name in labels.shown]
     transform = verdict.equation.transform[order]
     covariance = transform @ verdict.covariance @ transform.T
     if uncertainty.replicates:
