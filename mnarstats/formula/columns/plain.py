@@ -159,9 +159,28 @@ def as_numbers(column: pd.Series, name: str, advice: str = "") -> pd.Series:
 
 def select(column: pd.Series, rows: np.ndarray) -> pd.Series:
     """Take rows, with booleans as NumPy's if no gap is left."""
-    if rows.dtype != bool or not rows.all():
-        column = column.iloc[rows].reset_index(drop=True)
-    return column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column
+    if rows.dtype == bool and rows.all():
+        return _plain_booleans(column)
+    if column.dtype == float:  # NumPy takes a fraction of pandas' time.
+        return pd.Series(column.to_numpy()[rows], name=column.name, copy=False)
+    return _plain_booleans(column.iloc[rows].reset_index(drop=True))
+
+
+def copy_of(column: pd.Series) -> pd.Series:
+    """Copy a column, with booleans as NumPy's if it has no gap."""
+    if column.dtype == float:
+        return pd.Series(column.to_numpy().copy(), column.index, name=column.name, copy=False)
+    return _plain_booleans(column.copy())
+
+
+def _plain_booleans(column: pd.Series) -> pd.Series:
+    nullable = isinstance(column.dtype, pd.BooleanDtype)
+    return column.astype(bool) if nullable and not column.hasnans else column
+
+
+def gaps_in(column: pd.Series) -> np.ndarray:
+    """Mark a column's gaps."""
+    return np.isnan(column.to_numpy()) if column.dtype == float else column.isna().to_numpy()
 
 
 def require_finite(column: pd.Series) -> None:

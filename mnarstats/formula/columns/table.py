@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from mnarstats.formula.columns.plain import select
+from mnarstats.formula.columns.plain import copy_of, gaps_in, select
 
 # The name of the column that `Y` stands for.
 RESPONSE = "_mnarstats_response_"
@@ -83,17 +83,17 @@ class Table:
     def own(self, name: str) -> pd.Series:
         """Copy a column in the user's type."""
         column = self.held[name]
-        return as_integers(column) if name in self.integers else _copy(column)
+        return as_integers(column) if name in self.integers else copy_of(column)
 
     def copy(self, name: str) -> pd.Series:
         """Copy a column in plain form."""
-        return _copy(self.plain[name])
+        return copy_of(self.plain[name])
 
     def gaps(self, names: Iterable[str]) -> np.ndarray:
         """Mark the rows that have a gap in any of these columns."""
         rows = np.zeros(self.n, dtype=bool)
         for name in names:
-            rows |= self.plain[name].isna().to_numpy()
+            rows |= gaps_in(self.plain[name])
         return rows
 
     def alike(self, names: Iterable[str]) -> list[np.ndarray]:
@@ -104,12 +104,6 @@ class Table:
             if name in self.integers and self.held[name].dtype != np.int64
         ]
         return groups(marks, self.n)
-
-
-def _copy(column: pd.Series) -> pd.Series:
-    return (
-        column.astype(bool) if column.dtype == "boolean" and not column.hasnans else column.copy()
-    )
 
 
 def groups(marks: list[np.ndarray], n: int) -> list[np.ndarray]:

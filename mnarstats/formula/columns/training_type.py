@@ -12,6 +12,7 @@ from mnarstats.formula.columns.plain import (
     as_dates,
     as_numbers,
     distinct,
+    gaps_in,
     level_codes,
     plain,
     select,
@@ -38,7 +39,7 @@ class ColumnType:
     @classmethod
     def of(cls, column: pd.Series, held: pd.Series | None = None) -> "ColumnType":
         """Describe a plain column, with its held form if it has one."""
-        found = cls._of(select(column, column.notna().to_numpy()))
+        found = cls._of(select(column, ~gaps_in(column)))
         if held is None:
             return found
         found = replace(found, held=_type_name(held, column))
