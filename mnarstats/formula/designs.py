@@ -164,7 +164,9 @@ class Designs:
         """Build the design of a side that does not involve `Y`."""
         if side not in self._designs:
             layout = self._layout(side)
-            self._designs[side] = Design(layout.assemble(self._values, self.n), layout)
+            if isinstance(matrix := layout.assemble(self._values, self.n), np.ndarray):
+                matrix.flags.writeable = False  # The stages share it, and its bases.
+            self._designs[side] = Design(matrix, layout)
         return self._designs[side]
 
     def selection(self, side: Side) -> Selection:

@@ -12,7 +12,7 @@ from mnarstats.support.memory import room_for
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
 # At its peak a fit holds this many copies of a design, and as much as this many columns besides.
-_COPIES, _WORKING = 6, 20
+_COPIES, _WORKING = 6, 25
 # It also holds square arrays of the design's width: most for that of the missingness formula.
 SQUARES, MISSINGNESS_SQUARES = 28, 56
 

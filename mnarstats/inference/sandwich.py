@@ -56,7 +56,8 @@ def coefficient_root(fit: Estimate) -> np.ndarray:
     fitted, weights = fit.linear, fit.responses.weights if fit.imputes else fit.final_weights
     if family := canonical(fit.problem.loss):
         fitted, weights = family.mean(fitted), weights * family.variance(fitted)
-    transform = orthonormalize(matrix, weights).transform
+    total = weights[weights > 0].sum()  # The learner has the basis for these shares already.
+    transform = orthonormalize(matrix, weights / total).transform / np.sqrt(total)
     basis = times(matrix, transform)
     shown = np.maximum(1 - leverage(basis, weights), 0.1)
     if _is_linear(fit):

@@ -70,7 +70,7 @@ class Compact:
             tables = (part.table @ diagonal(np.asarray(factors)) for part in self.parts)
             parts = (replace(p, table=t) for p, t in zip(self.parts, tables, strict=True))
             return Compact(tuple(parts), self.shape)
-        by_row = np.ascontiguousarray(np.broadcast_to(factors, (len(self), 1))[:, 0], dtype=float)
+        by_row = np.array(np.broadcast_to(factors, (len(self), 1))[:, 0], dtype=float)  # A copy.
         scale = _once(lambda old: by_row if old is None else old * by_row)
         return Compact(tuple(replace(p, scale=scale(p.scale)) for p in self.parts), self.shape)
 

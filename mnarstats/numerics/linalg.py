@@ -1,15 +1,16 @@
 """Weighted least squares that is fast on ordinary designs and exact on awkward ones."""
 
+import hashlib
+import weakref
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import lapack
 
-from mnarstats.numerics.compact import PASSING, Compact, Matrix
+from mnarstats.numerics.compact import PASSING, Matrix
 from mnarstats.numerics.matrix import (
     column_squares,
     gram,
@@ -27,8 +28,8 @@ _RESOLVED = 1e-6
 _NEGLIGIBLE = 2e-13
 # SciPy's LAPACK is quick to call, but past this size its threads would compete with NumPy's.
 _SMALL = 96
-# A fit asks several times for the basis of one design, whose cost grows with the cube of its width.
-_LATEST: "WeakKeyDictionary[Compact, list[tuple[np.ndarray, Basis]]]" = WeakKeyDictionary()
+# A fit asks several times for the basis of one design, so each design's latest two are kept.
+_LATEST: dict[int, dict[bytes, "Basis"]] = {}
 
 
 @dataclass(frozen=True)
@@ -74,19 +75,15 @@ def orthonormalize(matrix: Matrix, weights: np.ndarray, after: Basis | None = No
     Of dependent columns the later are dropped. Those too nearly dependent for a Cholesky factor are
     judged by their explicit residuals.
     """
-    if after is not None or not isinstance(matrix, Compact) or not (total := weights.sum()) > 0:
+    if after is not None or (isinstance(matrix, np.ndarray) and matrix.flags.writeable):
         return _orthonormalize(matrix, weights, after)
-    for own, basis in (known := _LATEST.get(matrix, [])):
-        ratio = total / own.sum()
-        if np.array_equal(own, weights):
-            return basis
-        if (abs(ratio * own - weights) <= 1e-14 * weights).all():
-            transform = basis.transform / np.sqrt(ratio)
-            return replace(basis, transform=transform, squares=basis.squares * ratio)
-    _LATEST[matrix] = [
-        (weights.copy(), basis := _orthonormalize(matrix, weights, None)),
-        *known[:1],
-    ]
+    if id(matrix) not in _LATEST:
+        weakref.finalize(matrix, _LATEST.pop, id(matrix), None)
+    known = _LATEST.setdefault(id(matrix), {})
+    key = hashlib.sha256(np.ascontiguousarray(weights, dtype=float).data).digest()
+    if (basis := known.get(key)) is None:
+        basis = _orthonormalize(matrix, weights, None)
+        _LATEST[id(matrix)] = dict([*known.items()][-1:]) | {key: basis}
     return basis
 
 

@@ -54,7 +54,7 @@ def times(matrix: Matrix, transform: np.ndarray) -> Matrix:
         if width < compact.MANY_LEVELS or not pays(matrix.shape[1], width):
             return (transform.T * matrix.T if len(transform) == 1 else transform.T @ matrix.T).T
         if len(transform) == 1:
-            return Compact((Part(matrix, transform),), (n, width))
+            return Compact((Part(matrix.copy(), transform.copy()),), (n, width))
         matrix = Compact(_parts(matrix), matrix.shape)
     if not pays(sum(part.size for part in matrix.parts if part.is_numbers), width):
         return matrix @ transform

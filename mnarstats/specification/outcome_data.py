@@ -42,7 +42,8 @@ class DesignedOutcomeData:
 
     def _cell(self, rows: np.ndarray | slice, label: str, keep_terms: bool) -> Cell:
         outcome, responses = self.outcome, self.responses
-        matrix, weights = outcome.matrix[rows], responses.respondent_weights[rows]
+        matrix = outcome.matrix if isinstance(rows, slice) else outcome.matrix[rows]
+        weights = responses.respondent_weights[rows]
         where = f"the outcome model's cell {label}" if label else "the outcome model"
         basis = orthonormalize(matrix, weights)
         n_observed = int(np.count_nonzero(weights))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from mnarstats.errors import DataError
-from mnarstats.numerics import compact
+from mnarstats.numerics import compact, linalg
 from mnarstats.numerics import matrix as forms
 from mnarstats.numerics.compact import Compact
 from mnarstats.numerics.linalg import leverage, orthonormalize, symmetric_root
@@ -103,3 +103,24 @@ def test_what_would_not_fit_in_memory_is_not_written_out(monkeypatch):
     monkeypatch.setattr(compact, "room_for", lambda size: 0)
     with pytest.raises(DataError, match="too large for memory"):
         np.asarray(forms.indicators(np.arange(100_000) % 200, 200))
+
+
+def test_a_basis_is_reused_only_while_it_holds():
+    rng, held = np.random.default_rng(0), len(linalg._LATEST)
+    matrix, weights = rng.normal(size=(50, 3)), np.ones(50)
+    assert orthonormalize(matrix, weights) is not orthonormalize(matrix, weights)
+    matrix.flags.writeable = False
+    first = orthonormalize(matrix, weights)
+    assert first is orthonormalize(matrix, weights.copy())
+    weights *= 4
+    same(orthonormalize(matrix, weights).transform, first.transform / 2)
+    del matrix
+    assert len(linalg._LATEST) <= held
+
+
+def test_a_product_does_not_follow_later_changes_to_its_factors():
+    matrix, array = drawn(np.random.default_rng(0))
+    column, row = np.full((N, 1), 2.0), np.ones((1, array.shape[1]))
+    found = matrix * column + forms.times(column, row)
+    column[:], row[:] = 0, 0
+    same(found, 2 * array + 2)
