@@ -45,7 +45,7 @@ class WeightedSample:
 
     def spread(self, by_row: np.ndarray) -> np.ndarray:
         """Repeat one value per row for each of its points."""
-        return by_row if self.owner is None else by_row[self.owner]
+        return by_row if self.owner is None else by_row.take(self.owner)
 
     def total(self, by_point: np.ndarray) -> np.ndarray:
         """Sum one value per point within rows."""

@@ -38,7 +38,8 @@ def _near_the_fit(
         return by_point if owner is None else np.bincount(owner, by_point, len(matrix))
 
     def left(coef: np.ndarray) -> np.ndarray:
-        return target - (matrix @ coef)[slice(None) if owner is None else owner]
+        fitted = matrix @ coef if owner is None else (matrix @ coef).take(owner)
+        return np.subtract(target, fitted, out=fitted)
 
     step = len(target) // 20_000 | 1
     coef, residuals = np.zeros(matrix.shape[1]), target

@@ -68,9 +68,11 @@ def _apart(code: float, heap: int, rest: np.ndarray) -> bool:
 
 def _negative(values: np.ndarray) -> list[float]:
     """Find a few whole negative values in a column that is otherwise all but never negative."""
+    if not ((values < 0) & (values == np.round(values))).any():  # Far quicker than selecting.
+        return []
     negative = values[values < 0]
     whole = negative == np.round(negative)
-    if not whole.any() or len(negative) == len(values) or (~whole).sum() > 0.1 * len(negative):
+    if len(negative) == len(values) or (~whole).sum() > 0.1 * len(negative):
         return []
     codes, counts = np.unique(negative[whole], return_counts=True)
     if len(codes) > 5:

@@ -74,10 +74,10 @@ def _quantile_knots(
     # Rounded, so that a quantile which falls on a data point is exactly that point.
     position = np.round(np.arange(1, n_knots + 1) * (len(values) - 1) / (n_knots + 1), 6)
     ranks = np.r_[np.floor(position), np.ceil(position)].astype(int)
-    below, above = np.partition(values, ranks)[ranks].reshape(2, -1)
+    below, above = np.sort(values)[ranks].reshape(2, -1)  # NumPy 2 sorts faster than it selects.
     inner = np.unique(below + (above - below) * (position % 1))
     inner = inner[(inner > low) & (inner < high)]
-    # The first rows usually show that no interval is short of values, which spares a full sort.
+    # The first rows usually show that no interval is short of values, which spares a look at all.
     if _inside(np.unique(values[:1000]), np.r_[low, inner, high]).min() > degree:
         return inner, degree
     points = np.unique(values)
