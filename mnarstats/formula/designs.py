@@ -25,6 +25,7 @@ from mnarstats.formula.terms.factor import Factor
 from mnarstats.formula.terms.gaps import lost_by_order
 from mnarstats.formula.terms.layout import Layout, check_size, lay_out
 from mnarstats.numerics.compact import Matrix
+from mnarstats.numerics.linalg import keep_bases
 
 
 @dataclass(frozen=True)
@@ -164,9 +165,7 @@ class Designs:
         """Build the design of a side that does not involve `Y`."""
         if side not in self._designs:
             layout = self._layout(side)
-            if isinstance(matrix := layout.assemble(self._values, self.n), np.ndarray):
-                matrix.flags.writeable = False  # The stages share it, and its bases.
-            self._designs[side] = Design(matrix, layout)
+            self._designs[side] = Design(keep_bases(layout.assemble(self._values, self.n)), layout)
         return self._designs[side]
 
     def selection(self, side: Side) -> Selection:

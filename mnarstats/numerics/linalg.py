@@ -69,17 +69,21 @@ class Basis:
         return times(matrix, self.solve(gram(matrix, None, loadings)))
 
 
+def keep_bases(matrix: Matrix) -> Matrix:
+    """Have `orthonormalize` remember its work on a matrix, which must then never change."""
+    weakref.finalize(matrix, _LATEST.pop, id(matrix), None)
+    _LATEST[id(matrix)] = {}
+    return matrix
+
+
 def orthonormalize(matrix: Matrix, weights: np.ndarray, after: Basis | None = None) -> Basis:
     """Orthonormalize the columns, continuing `after` a basis of the leading ones.
 
     Of dependent columns the later are dropped. Those too nearly dependent for a Cholesky factor are
     judged by their explicit residuals.
     """
-    if after is not None or (isinstance(matrix, np.ndarray) and matrix.flags.writeable):
+    if after is not None or (known := _LATEST.get(id(matrix))) is None:
         return _orthonormalize(matrix, weights, after)
-    if id(matrix) not in _LATEST:
-        weakref.finalize(matrix, _LATEST.pop, id(matrix), None)
-    known = _LATEST.setdefault(id(matrix), {})
     key = hashlib.sha256(np.ascontiguousarray(weights, dtype=float).data).digest()
     if (basis := known.get(key)) is None:
         basis = _orthonormalize(matrix, weights, None)

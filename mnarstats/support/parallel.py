@@ -42,11 +42,17 @@ def run_all(
 def _finished(tasks: Sequence[Callable[[], Result]], n_jobs: int | None) -> Iterator[Result]:
     """Yield the tasks' results in order, as early as the backend allows."""
     from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import get_active_backend
 
     try:
         stream = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:
         stream = None
+    if stream is not None and type(get_active_backend()[0]).__name__.startswith("Dask"):
+        # Arrays that travel in Dask's own buffers can give sums that differ in the last digit.
+        parcels = stream(delayed(_run_parcel)(_Parcel(task)) for task in tasks)
+        yield from (parcel.content for parcel in parcels)
+        return
     if stream is not None:
         yield from stream(delayed(task)() for task in tasks)
         return

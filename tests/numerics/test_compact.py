@@ -109,7 +109,7 @@ def test_a_basis_is_reused_only_while_it_holds():
     rng, held = np.random.default_rng(0), len(linalg._LATEST)
     matrix, weights = rng.normal(size=(50, 3)), np.ones(50)
     assert orthonormalize(matrix, weights) is not orthonormalize(matrix, weights)
-    matrix.flags.writeable = False
+    linalg.keep_bases(matrix)
     first = orthonormalize(matrix, weights)
     assert first is orthonormalize(matrix, weights.copy())
     weights *= 4
