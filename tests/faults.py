@@ -90,6 +90,8 @@ def told(call):
 
 
 def poisson_params(y, columns, exposure=None):
+    # With a Series as the exposure, the oldest statsmodels gives NaN.
+    exposure = None if exposure is None else np.asarray(exposure)
     model = sm.GLM(y, sm.add_constant(columns), sm.families.Poisson(), exposure=exposure)
     return model.fit().params
 
