@@ -213,7 +213,8 @@ class Designs:
         alone = bool(self.formulas.known_means and self.observed.all())
         self.formulas = flags.with_flags(self.formulas, counts, alone)
         self.remarks.append(flags.gaps_note(self._filled, self.n))
-        self.notes += flags.thin_notes(self._filled, self.observed)
+        thin = {name: gap for name, gap in self._filled.items() if not counts[name]}
+        self.notes += flags.thin_notes(thin, self.observed)
 
     def _learn_on_respondents(self, factor: Factor) -> tuple[Learned, np.ndarray, Any]:
         table = self._table.take(self.observed, factor.columns)

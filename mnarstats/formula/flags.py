@@ -86,10 +86,8 @@ def gaps_note(gaps: Mapping[str, np.ndarray], n: int) -> str:
 
 
 def thin_notes(gaps: Mapping[str, np.ndarray], observed: np.ndarray) -> list[str]:
-    """Warn of the columns whose gaps get no flag."""
-    thin = {
-        k: int((gap & ~observed).sum()) for k, gap in gaps.items() if not support(gap, observed)
-    }
+    """Warn of these columns, whose gaps get no flag."""
+    thin = {name: int((gap & ~observed).sum()) for name, gap in gaps.items()}
     many = {name: count for name, count in thin.items() if count >= _MANY}
     few = [name for name in thin if name not in many]
     return [_one_sided(many)] * bool(many) + [_unflagged(few)] * bool(few)

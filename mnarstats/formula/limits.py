@@ -25,11 +25,6 @@ _ARGUMENTS = {
 }
 
 
-def as_codes(level_columns: int) -> bool:
-    """Tell whether this many columns that depend on levels alone are held as one of codes."""
-    return level_columns >= compact.MANY_LEVELS
-
-
 def most_rows(columns: int, n_held: int | None = None, squares: int = 0) -> int:
     """Return the most rows that a design may have, beside some square arrays of its width.
 

@@ -103,10 +103,10 @@ class Means:
         values, weights, slopes = self._rows(fit, differentiate=True)
         estimates, sizes = np.nan_to_num(self._estimates(fit, values, weights)), self.sums(weights)
         counted, mean = _counted(fit), linearised_mean(fit) if fit.imputes else None
+        per_weight = counted.sum() / weights.sum()
         for some in np.array_split(np.arange(self.n_groups), -(-self.n_groups // width)):
             inside = (self.codes >= some[0]) & (self.codes <= some[-1])
             own, shares = self.codes.clip(some[0], some[-1]), estimates[some] / counted.sum()
-            per_weight = counted.sum() / weights.sum()
             scale = inside * (per_weight if self.total else 1 / sizes[own].clip(1e-300))
             members = indicators(own - some[0], len(some))
             errors = np.where(inside, values - estimates[own] * (not self.total), 0)

@@ -53,12 +53,10 @@ class Compact:
 
     def __getitem__(self, key: Any) -> "Matrix":
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
-        taken = self if _is_all(rows) else self.take(rows)
+        taken = self if isinstance(rows, slice) and rows == slice(None) else self.take(rows)
         if isinstance(columns, int | np.integer):
             return np.asarray(taken[:, [columns]])[:, 0]
-        if _is_all(columns) or (
-            isinstance(columns, slice) and range(self.shape[1])[columns] == range(self.shape[1])
-        ):
+        if isinstance(columns, slice) and range(self.shape[1])[columns] == range(self.shape[1]):
             return taken
         parts = [_trimmed(replace(part, table=part.table[:, columns])) for part in taken.parts]
         width = len(np.arange(self.shape[1])[columns])
@@ -186,6 +184,11 @@ def summed(parts: Iterable[Part], shape: tuple[int, int]) -> Matrix:
     return matrix if pays(widest, shape[1]) else np.asarray(matrix)
 
 
+def as_codes(level_columns: int) -> bool:
+    """Tell whether this many columns that depend on levels alone are held as one of codes."""
+    return level_columns >= MANY_LEVELS
+
+
 def pays(n_numbers: int, width: int) -> bool:
     """Tell whether a matrix is better held compactly, given its columns of plain numbers."""
     return width > max(NARROW, 2 * n_numbers)
@@ -199,10 +202,6 @@ def _through_tables(parts: list[Part], sides: list[np.ndarray], shape: tuple) ->
         pairs[:short] = [(tables, np.vstack(sides[:short]))]
     products = (table.T @ side for table, side in pairs)
     return reduce(np.add, products) if pairs else np.zeros(shape)
-
-
-def _is_all(key: Any) -> bool:
-    return isinstance(key, slice) and key == slice(None)
 
 
 def _once(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

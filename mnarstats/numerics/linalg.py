@@ -96,7 +96,7 @@ def _orthonormalize(matrix: Matrix, weights: np.ndarray, after: Basis | None) ->
     if after is None:
         cross = gram(matrix, weights)
         squares = cross.diagonal().copy()
-        resolved, transform = _inverse_root(cross, squares)
+        resolved, transform = _inverse_root(cross)
         if len(resolved) == p:
             return Basis(transform, [], np.empty((p, 0)), squares)
         pending = np.setdiff1d(np.arange(p), resolved).tolist()
@@ -121,7 +121,7 @@ def _orthonormalize(matrix: Matrix, weights: np.ndarray, after: Basis | None) ->
         dropped += batch[~alive].tolist()
         null = np.hstack([null, combination[:, ~alive]])
         cross = cross[np.ix_(alive, alive)]
-        resolved, root = _inverse_root(cross, cross.diagonal())
+        resolved, root = _inverse_root(cross)
         if resolved:
             transform = np.hstack([transform, combination[:, alive] @ root])
         pending = np.delete(batch[alive], resolved).tolist() + pending
@@ -151,7 +151,7 @@ def residuals_on(
     stacked = lazily(lead, lambda rows: hstack([each[rows] for each in every]))
     cross = gram(stacked, weights)
     p = len(cross) - len(targets)
-    root = _inverse_root(cross[:p, :p], cross.diagonal()[:p])[1]
+    root = inverse_root(cross[:p, :p])
     combination = np.vstack([-root @ (root.T @ cross[:p, p:]), np.eye(len(targets))])
     residuals = whole(lazily(stacked, lambda rows: times(stacked[rows], combination)))
     return np.asarray(residuals).T, root.shape[1]
@@ -164,17 +164,18 @@ def rough_inverse_root(matrix: Matrix | RowBlocks, weights: np.ndarray) -> np.nd
 
 def inverse_root(cross: np.ndarray) -> np.ndarray:
     """Do the same, given the Gram matrix."""
-    return _inverse_root(cross, cross.diagonal())[1]
+    return _inverse_root(cross)[1]
 
 
-def _inverse_root(cross: np.ndarray, squares: np.ndarray) -> tuple[list[int], np.ndarray]:
+def _inverse_root(cross: np.ndarray) -> tuple[list[int], np.ndarray]:
     """Return the columns that a Gram matrix resolves, and the map to an orthonormal basis.
 
     A long factor's dummies are orthogonal already. Taken first, they leave little to factorise,
     and a map that is mostly zeros.
     """
-    if (p := len(cross)) > _SMALL and 2 * (apart := np.count_nonzero(cross, 0) < p / 3).sum() > p:
-        first, rest, sizes = np.flatnonzero(apart), np.flatnonzero(~apart), cross.diagonal()[apart]
+    p, squares = len(cross), cross.diagonal()
+    if p > _SMALL and 2 * (apart := np.count_nonzero(cross, 0) < p / 3).sum() > p:
+        first, rest, sizes = np.flatnonzero(apart), np.flatnonzero(~apart), squares[apart]
         border = cross[:, rest]
         within = np.count_nonzero(cross) - 2 * np.count_nonzero(border)
         if sizes.all() and within + np.count_nonzero(border[rest]) == len(first):

@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mnarstats.numerics import compact
 from mnarstats.numerics.cancelling import without_cancelling
-from mnarstats.numerics.compact import PASSING, Compact, Matrix, pays, summed
+from mnarstats.numerics.compact import PASSING, Compact, Matrix, as_codes, pays, summed
 from mnarstats.numerics.parts import Part, Table, compressed, dense, diagonal
 from mnarstats.numerics.row_blocks import RowBlocks, blocks, dense_gram
 
@@ -51,7 +50,7 @@ def times(matrix: Matrix, transform: np.ndarray) -> Matrix:
     """Return `matrix @ transform`: compact if that pays, or else in column-major order."""
     n, width = len(matrix), transform.shape[1]
     if not isinstance(matrix, Compact):
-        if width < compact.MANY_LEVELS or not pays(matrix.shape[1], width):
+        if not (as_codes(width) and pays(matrix.shape[1], width)):
             return (transform.T * matrix.T if len(transform) == 1 else transform.T @ matrix.T).T
         if len(transform) == 1:
             return Compact((Part(matrix.copy(), transform.copy()),), (n, width))
@@ -93,7 +92,7 @@ def whole(matrix: Matrix | RowBlocks) -> Matrix:
 def gathered(table: Table, codes: np.ndarray) -> Matrix:
     """Return `table[codes]`."""
     shape = len(codes), table.shape[1]
-    if shape[1] < compact.MANY_LEVELS:
+    if not as_codes(shape[1]):
         return np.take(dense(table).T, codes, axis=1).T
     return summed([Part(codes.astype(np.intp, copy=False), table)], shape)
 

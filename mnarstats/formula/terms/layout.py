@@ -12,9 +12,9 @@ from patsy.builtins import C
 from scipy import sparse
 
 from mnarstats.errors import FormulaError
-from mnarstats.formula.limits import SQUARES, as_codes, require_size
+from mnarstats.formula.limits import SQUARES, require_size
 from mnarstats.formula.terms.evaluate import Learned
-from mnarstats.numerics.compact import Matrix, summed
+from mnarstats.numerics.compact import Matrix, as_codes, summed
 from mnarstats.numerics.parts import Part, compressed, dense, diagonal
 
 # Factor codes to multiply, each with its contrast matrix if it has levels.
@@ -86,7 +86,7 @@ class Layout:
         coded = [_is_coded(product) for product in products]
         plain, width = np.flatnonzero(~np.repeat(np.array(coded, bool), widths)), sum(widths)
         numbers, start = np.empty((n, len(plain)), order="F"), 0
-        for product in (product for product in products if not _is_coded(product)):
+        for product in (each for each, long in zip(products, coded, strict=True) if not long):
             block = np.ones((1, 1))
             for position, (code, contrast) in enumerate(product):
                 part = values[code] if contrast is None else dense(contrast)[values[code]]
@@ -100,9 +100,9 @@ class Layout:
             return numbers
         places = diagonal(np.ones(width))
         parts = [Part(numbers, places[plain])] if len(plain) else []
-        for product, stop, size in zip(products, np.cumsum(widths), widths, strict=True):
-            if _is_coded(product):
-                parts += _coded_parts(product, values, places[stop - size : stop])
+        spans = zip(products, np.cumsum(widths), widths, strict=True)
+        for product, stop, size in itertools.compress(spans, coded):
+            parts += _coded_parts(product, values, places[stop - size : stop])
         return summed(parts, (n, width))
 
 

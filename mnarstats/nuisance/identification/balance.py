@@ -37,7 +37,7 @@ def balance_test(solution: Solution, shadow: Instruments | None, survey: Survey)
     elif shadow is None:
         return Test()
     else:
-        columns = shadow.after(equation.design.matrix[:, : equation.n_fixed])
+        columns = shadow.after(equation.design.covariates)
         root = rough_inverse_root(
             columns, (point.scale * np.maximum(point.residual, -MAX_ODDS)) ** 2
         )

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from mnarstats.diagnostics import groups as checks
 from mnarstats.errors import DataWarning, OptionError
-from mnarstats.formula.limits import as_codes
 from mnarstats.formula.response_expression import ResponseExpression
 from mnarstats.formula.scope import caller_names
 from mnarstats.inference import sandwich
@@ -22,6 +21,7 @@ from mnarstats.inference.quantiles import Quantiles
 from mnarstats.inference.scoreset import Band, Estimator, Limits
 from mnarstats.inference.tails import tail_allowance
 from mnarstats.inference.uncertainty import Uncertainty, differentiable
+from mnarstats.numerics.compact import as_codes
 from mnarstats.numerics.linalg import symmetric_root
 from mnarstats.pipeline import Corrected, Estimate
 from mnarstats.results.estimates.groups import Groups, names_of
